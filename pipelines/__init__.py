@@ -1,0 +1,1 @@
+"""Definitions, jobs, automation and the command line."""

@@ -1,0 +1,1 @@
+"""What assets stand on: the home, its lake and warehouse, tracking and the inbox."""

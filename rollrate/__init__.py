@@ -1,0 +1,1 @@
+"""Loan tapes in; an audited panel, roll rates and loss distributions out."""

@@ -1,0 +1,15 @@
+"""The two failures that are not faults of the program."""
+
+
+class InputError(Exception):
+    """Input that the user must mend. The message names the file, the cause and the remedy."""
+
+
+class TooLittleData(Exception):
+    """A model cannot be fitted honestly. The pipeline skips it and shows this message as the reason."""
+
+
+def require(count: int, needed: int, what: str) -> None:
+    """Skip the model unless there are enough of something: "3 defaults; needs 50"."""
+    if count < needed:
+        raise TooLittleData(f"{count:,} {what}; needs {needed:,}")

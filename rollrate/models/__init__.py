@@ -1,0 +1,1 @@
+"""Chains, maps, logits and their validation."""

@@ -1,0 +1,1 @@
+"""Quality rules, states, labels, features and pools."""

@@ -1,0 +1,1 @@
+"""Find, recognise and parse files. Nothing outside this package knows a publisher."""
