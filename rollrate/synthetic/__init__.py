@@ -1,0 +1,10 @@
+"""Synthetic loan books with known true probabilities, written in the publishers' own layouts.
+
+Results on them test the software. They say nothing about real loans.
+"""
+
+from rollrate.synthetic.book import LAYOUTS, write_book
+from rollrate.synthetic.odds import refinancing_curve
+from rollrate.synthetic.originations import NOISE_FIELDS
+
+__all__ = ["LAYOUTS", "NOISE_FIELDS", "refinancing_curve", "write_book"]

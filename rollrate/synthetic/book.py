@@ -1,0 +1,94 @@
+"""The layouts, and writing a whole book in one of them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from rollrate.errors import InputError
+from rollrate.synthetic.process import Chunk, simulate
+from rollrate.synthetic.products import US_MORTGAGE, Product
+from rollrate.synthetic.truth import recording_truth
+from rollrate.synthetic.writers import fannie, freddie
+
+
+@dataclass(frozen=True)
+class Layout:
+    product: Product
+    loan_id: pl.Expr
+    write: Callable[[Path, Iterable[Chunk]], None]
+
+
+def _freddie(width: int) -> Layout:
+    return Layout(US_MORTGAGE, freddie.loan_id(width), partial(freddie.write, width=width))
+
+
+def _fannie(width: int) -> Layout:
+    return Layout(US_MORTGAGE, fannie.LOAN_ID, partial(fannie.write, width=width))
+
+
+def _fannie_legacy(width: int) -> Layout:
+    return Layout(US_MORTGAGE, fannie.LOAN_ID, partial(fannie.write_legacy, width=width))
+
+
+LAYOUTS: Mapping[str, Layout] = {
+    "freddie": _freddie(freddie.RELEASE_47),
+    **{f"freddie-{width}": _freddie(width) for width in (32, 30, 28, 26, 25, 24, 23, 22, 17)},
+    "fannie": _fannie(113),
+    **{f"fannie-{width}": _fannie(width) for width in (108, 110, 112, 114)},
+    "fannie-legacy": _fannie_legacy(31),
+    **{f"fannie-legacy-{width}": _fannie_legacy(width) for width in (29, 28, 15)},
+}
+
+
+def write_book(
+    out: Path,
+    layout: str = "freddie",
+    loans: int = 1000,
+    seed: int = 0,
+    *,
+    months: int | None = None,
+    modification_effect: float = 1.0,
+) -> None:
+    """Write a synthetic book to `out/tapes`, its economy to `out/macro` and the answers to `out/truth`.
+
+    `months` shortens the history, which always ends at the same cut-off. `modification_effect` scales
+    what a modification does to a loan's later log-odds; 0 switches it off.
+    """
+    if layout not in LAYOUTS:
+        raise InputError(f"There is no layout named {layout!r}. Choose one of: {', '.join(LAYOUTS)}.")
+    chosen = LAYOUTS[layout]
+    product = chosen.product
+    months = product.months if months is None else months
+    if loans < 1:
+        raise InputError(f"A book cannot have {loans} loans. Ask for 1 or more.")
+    if seed < 0:
+        raise InputError(f"The seed {seed} is negative. Give 0 or more.")
+    if not 1 <= months <= product.months:
+        raise InputError(f"A {layout} book cannot have {months} months. Ask for 1 to {product.months}.")
+    if not -10 <= modification_effect <= 10:
+        raise InputError(f"The modification effect {modification_effect} is out of range. Give -10 to 10.")
+
+    tapes, macro, truth = _empty_folders(Path(out))
+    # First, so that even the tapes of an interrupted run are never taken for real ones.
+    (tapes / "book.toml").write_bytes(b"synthetic = true\n")
+    product.write_macro(macro, product.economy())
+    chunks = simulate(product, loans, seed, months, modification_effect)
+    chosen.write(tapes, recording_truth(truth, chunks, chosen.loan_id))
+
+
+def _empty_folders(out: Path) -> list[Path]:
+    folders = [out / name for name in ("tapes", "macro", "truth")]
+    try:
+        for folder in folders:
+            if folder.exists() and any(folder.iterdir()):
+                raise InputError(f"{folder} already holds files. Choose a new folder, or move them away.")
+        for folder in folders:
+            folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {error.filename}: {error.strerror}. Choose another folder."
+        ) from error
+    return folders
