@@ -26,6 +26,19 @@ _PHI = np.concatenate(([0.0], ndtr(np.arange(1, _CELLS) / _STEPS_PER_UNIT - _LIM
 _SKIP_SCALE = np.concatenate(([np.inf], -1 / np.log1p(-_PHI[1:-1]), [0.0]))
 
 
+def _ziggurat_widths() -> Floats:
+    """Widths of 256 stacked layers of equal area that cover exp(-x), after Marsaglia and Tsang."""
+    edge = 7.69711747013104972
+    widths, area = [edge + 1, edge], (edge + 1) * math.exp(-edge)
+    while len(widths) < 256:
+        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _ziggurat_widths()
+_HEIGHTS = np.exp(-_WIDTHS)
+
+
 def default_threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS if that is set."""
     config: Any = numba.config
@@ -40,19 +53,40 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_compiled
-def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
-    """One step of SplitMix64: the next state, and a number in (0, 1]."""
+def _bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """One step of SplitMix64: the next state, and 64 random bits."""
     state += np.uint64(0x9E3779B97F4A7C15)
     bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return state, float(np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
+    return state, bits ^ (bits >> np.uint64(31))
 
 
 @_compiled
-def _cell(x: float) -> int:
+def _uniform(bits: np.uint64) -> float:
+    """A number in (0, 1], from the top 53 bits."""
+    return float(np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
+
+
+@_compiled
+def _exponential(state: np.uint64) -> tuple[np.uint64, float]:
+    """The next state and an exponential draw, by the ziggurat method, which spares a logarithm."""
+    while True:
+        state, bits = _bits(state)
+        layer = np.int64(bits & np.uint64(255))
+        x = _uniform(bits) * _WIDTHS[layer]
+        if x < _WIDTHS[layer + 1]:
+            return state, x
+        state, bits = _bits(state)
+        if layer == 0:
+            return state, _WIDTHS[1] - math.log(_uniform(bits))
+        if _HEIGHTS[layer] + _uniform(bits) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x):
+            return state, x
+
+
+@_compiled
+def _cell(x: float) -> np.uint32:
     """The k for which _PHI[k] ≤ Φ(x) ≤ _PHI[k + 1]."""
-    return int(min(max((x + _LIMIT) * _STEPS_PER_UNIT, 0.0), _CELLS - 1.0))
+    return np.uint32(min(max((x + _LIMIT) * _STEPS_PER_UNIT, 0.0), _CELLS - 1.0))
 
 
 @_compiled
@@ -71,23 +105,24 @@ def draw_losses(
     follows factor factors[b], and has bounds[b] = (largest offset, least slope, largest slope).
     A scenario is a row of `stresses` and the start of a random stream, and depends on nothing else.
     """
-    losses = np.empty(len(streams))
-    for scenario in range(len(streams)):
-        state = streams[scenario]
-        total = 0.0
-        for bucket in range(len(factors)):
+    losses, states = np.zeros(len(streams)), streams.copy()
+    # Buckets are the outer loop so that their loans stay in the processor's cache.
+    for bucket in range(len(factors)):
+        start, end = edges[bucket], edges[bucket + 1]
+        offset, least_slope, largest_slope = bounds[bucket]
+        for scenario in range(len(streams)):
             stress = stresses[scenario, factors[bucket]]
-            top = 1 + _cell(bounds[bucket, 0] + max(bounds[bucket, 1] * stress, bounds[bucket, 2] * stress))
+            top = 1 + _cell(offset + max(least_slope * stress, largest_slope * stress))
             ceiling, scale = _PHI[top], _SKIP_SCALE[top]
-            i, end = edges[bucket], edges[bucket + 1]
-            while i < end:
-                state, draw = _uniform(state)
-                skip = -math.log(draw) * scale
-                if skip >= end - i:
+            state, total, position = states[scenario], 0.0, start
+            while position < end:
+                state, wait = _exponential(state)
+                if wait * scale >= end - position:
                     break
-                i += int(skip)
-                state, draw = _uniform(state)
-                draw *= ceiling
+                position += int(wait * scale) + 1
+                i = np.uint64(position - 1)  # Unsigned, so that Numba does not test for a negative index.
+                state, bits = _bits(state)
+                draw = _uniform(bits) * ceiling
                 x = loans[i, 0] + loans[i, 1] * stress
                 cell = _cell(x)
                 hit = draw <= _PHI[cell]
@@ -95,6 +130,6 @@ def draw_losses(
                     hit = draw <= 0.5 * math.erfc(-x * math.sqrt(0.5))
                 total += hit * loans[i, 2]
                 defaults[i] += hit
-                i += 1
-        losses[scenario] = total
+            states[scenario] = state
+            losses[scenario] += total
     return losses

@@ -14,6 +14,8 @@ Integers = NDArray[np.int64]
 
 # Scenarios that share one generator. Changing this changes what every seed gives.
 _BLOCK = 512
+# A bucket of this many loans fits in the processor's cache.
+_LARGEST_BUCKET = 8192
 # Each thread counts defaults by loan. A huge book gets fewer threads, to keep the counters within this.
 _COUNTER_BYTES = 2**29
 
@@ -35,6 +37,7 @@ class DefaultSampler:
         keys = _bucket_keys(threshold, loading, factor[uncertain], pd.sum())
         order = np.argsort(keys, kind="stable")
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        starts = np.union1d(starts, np.arange(0, len(order), _LARGEST_BUCKET))
 
         # At a correlation of 1 a tiny own share makes Φ a step, with no infinities.
         own = np.maximum(np.sqrt(1 - rho), 1e-100)
@@ -105,6 +108,6 @@ def _bucket_keys(threshold: Floats, loading: Floats, factor: Integers, defaults:
         row = ((threshold + 40) / width).astype(np.int64)
         column = (3 * loading / width).astype(np.int64)
         keys = (factor << 32) + (row << 16) + column
-        if len(np.unique(keys)) <= 4 + defaults / 8:
+        if len(np.unique(keys)) <= 4 + defaults / 3:
             break
     return keys

@@ -2,6 +2,7 @@ import itertools
 import multiprocessing
 import sys
 
+import numba
 import numpy as np
 import pandas
 import pytest
@@ -9,6 +10,7 @@ from pytest import approx
 from scipy import special, stats
 
 from rollrate.notes import collect_notes
+from rollrate.risk.default_kernel import _exponential
 from rollrate.risk.simulation import simulate_losses
 from rollrate.risk.vasicek import portfolio_var
 
@@ -50,6 +52,19 @@ def test_uncorrelated_loans_are_binomial():
     exact = stats.binom(1000, 0.0101)
     assert losses.mean() == approx(exact.mean(), abs=4 * exact.std() / np.sqrt(200_000))
     assert [np.mean(losses <= k) for k in range(30)] == approx(exact.cdf(range(30)), abs=0.004)
+
+
+def test_the_skips_are_exponential_far_into_the_tail():
+    @numba.njit
+    def draw(count):
+        state, waits = np.uint64(1), np.empty(count)
+        for i in range(count):
+            state, waits[i] = _exponential(state)
+        return waits
+
+    edges = np.append(np.arange(0, 11, 0.05), np.inf)
+    seen, _ = np.histogram(draw(10_000_000), edges)
+    assert stats.chisquare(seen, -np.diff(np.exp(-edges)) * 10_000_000).pvalue > 0.001
 
 
 def test_each_loan_defaults_at_its_own_rate():
