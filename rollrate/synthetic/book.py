@@ -9,9 +9,9 @@ import polars as pl
 
 from rollrate.errors import InputError
 from rollrate.synthetic.process import Chunk, simulate
-from rollrate.synthetic.products import US_MORTGAGE, Product
+from rollrate.synthetic.products import CONSUMER, UK_MORTGAGE, US_MORTGAGE, Product
 from rollrate.synthetic.truth import recording_truth
-from rollrate.synthetic.writers import fannie, freddie
+from rollrate.synthetic.writers import ecb, esma, europe, fannie, freddie, lendingclub
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,15 @@ LAYOUTS: Mapping[str, Layout] = {
     **{f"fannie-{width}": _fannie(width) for width in (108, 110, 112, 114)},
     "fannie-legacy": _fannie_legacy(31),
     **{f"fannie-legacy-{width}": _fannie_legacy(width) for width in (29, 28, 15)},
+    "lendingclub": Layout(CONSUMER, lendingclub.LOAN_ID, lendingclub.write_history),
+    "lendingclub-investor": Layout(
+        CONSUMER, lendingclub.LOAN_ID, partial(lendingclub.write_history, investor=True)
+    ),
+    "loanstats": Layout(CONSUMER, lendingclub.LOAN_ID, lendingclub.write_snapshot),
+    "ecb": Layout(UK_MORTGAGE, europe.LOAN_ID, ecb.write),
+    "ecb-quarterly": Layout(UK_MORTGAGE, europe.LOAN_ID, partial(ecb.write, step=3)),
+    "boe": Layout(UK_MORTGAGE, europe.LOAN_ID, partial(ecb.write, boe=True)),
+    "esma": Layout(UK_MORTGAGE, europe.LOAN_ID, esma.write),
 }
 
 

@@ -4,6 +4,7 @@ It is the same for every seed, so books can share one macro folder. Each series 
 publisher rounds it, and the true model uses the rounded values: exactly what a reader of the files sees.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ NO_US_SURVEY = month_number(2025, 10)
 """The real US unemployment series have no value for this month, so neither have these."""
 
 # Turning points, as year: level.
-_PRICES = {2011: 100, 2014: 108, 2016: 124, 2018: 143, 2019.5: 124, 2021: 108, 2022.5: 112, 2026.6: 146}
+_PRICES = {2011: 100, 2014: 108, 2016: 124, 2018: 143, 2019.5: 116, 2021: 99.5, 2023: 103, 2026.6: 136}
 _UNEMPLOYMENT = {2011: 6.0, 2014: 5.2, 2018: 4.4, 2019: 6.2, 2020.3: 9.6, 2022: 7.2, 2024: 4.8, 2026.6: 4.5}
 _RATES = {
     2011: 5.6, 2014.5: 5.9, 2016.2: 4.9, 2017.5: 6.2, 2018.6: 6.4, 2020: 5.2,
@@ -102,7 +103,7 @@ def _prices(regions: tuple[Region, ...]) -> np.ndarray:
     years = 1970 + MONTHS / 12
     trend = 100 * 1.02 ** (years - years[0])
     swing = np.array([*(region.swing for region in regions), 1.0])[:, None]
-    return np.round(trend * (_through(_PRICES, years) / trend) ** swing, 2)
+    return (trend * (_through(_PRICES, years) / trend) ** swing).round(2)
 
 
 def _unemployment(regions: tuple[Region, ...]) -> np.ndarray:
@@ -112,5 +113,5 @@ def _unemployment(regions: tuple[Region, ...]) -> np.ndarray:
     return np.round(4.5 + (national - 4.5) * (0.5 + 0.5 * swing), 1)
 
 
-def _through(points: dict[float, float], years: np.ndarray) -> np.ndarray:
+def _through(points: Mapping[float, float], years: np.ndarray) -> np.ndarray:
     return PchipInterpolator(list(points), list(points.values()))(years)

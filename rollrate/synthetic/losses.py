@@ -12,7 +12,7 @@ def mortgage_losses(rng: np.random.Generator, closed: pl.DataFrame) -> pl.DataFr
     balance = pl.col("exit_balance")
     unpaid_months = pl.col("exit_month") - pl.col("last_paid_month")
     interest = unpaid_months * (pl.col("exit_rate") - SERVICING_FEE) * (balance - pl.col("exit_forborne"))
-    discount = 0.33 - 0.1 * (pl.col("original_balance") / 200_000).log()
+    discount = 0.41 - 0.1 * (pl.col("original_balance") / 200_000).log()
     value = pl.col("original_balance") / pl.col("ltv") * pl.col("exit_price_ratio")
     cover = pl.col("insurance") if "insurance" in closed.columns else pl.lit(0.0)
 

@@ -1,6 +1,7 @@
 """New loans. Each product has four planted clusters of borrowers; a list of four has one value for each."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -40,9 +41,7 @@ class _Draws:
             np.take(medians, self.cluster) * self.rng.lognormal(0, 0.17, self.count) / step
         ).round() * step
 
-    def pick(
-        self, values: Sequence[object], shares: Sequence[float] | Sequence[Sequence[float]]
-    ) -> pl.Series:
+    def pick(self, values: Sequence[object], shares: Sequence[Any]) -> pl.Series:
         """One of `values` for each loan. `shares` is one list for all loans, or a list for each cluster."""
         edges = np.broadcast_to(np.cumsum(shares, axis=-1), (4, len(values)))[self.cluster, :-1]
         return pl.Series(values).gather((self.rng.random((self.count, 1)) > edges).sum(axis=1))
@@ -73,13 +72,13 @@ class _Draws:
 def us_mortgages(rng: np.random.Generator, count: int, months: int, economy: Economy) -> pl.DataFrame:
     """Short refinancings, large prime loans, insured purchases, and stretched cash-out loans."""
     draw = _Draws(rng, count, months, economy, [0.25, 0.29, 0.28, 0.18])
-    score = draw.normal([795, 768, 722, 652], 15, 600, 840)
+    score = draw.normal([805, 780, 736, 666], 16, 600, 840)
     ltv = draw.normal([50, 70, 93, 79], 3.5, 30, 97)
     terms = [[0.1, 0.15, 0.75, 0], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 1]]
     purposes = [[0.02, 0.96, 0.02], [0.94, 0.04, 0.02], [0.98, 0.02, 0], [0.02, 0.02, 0.96]]
     return draw.frame(
         original_balance=draw.amount([120_000, 420_000, 210_000, 140_000], 1000),
-        rate=draw.note_rate(0.00004 * (745 - score), 0.00125),
+        rate=draw.note_rate(0.00004 * (758 - score), 0.00125),
         term=draw.pick([60, 120, 180, 360], terms),
         score=draw.sometimes_missing(score, 0.002).cast(pl.Int64),
         ltv=ltv / 100,

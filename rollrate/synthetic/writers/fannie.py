@@ -60,6 +60,7 @@ _ACQUISITION = (
 _PERFORMANCE = (2, 3, 6, 9, 12, 16, 17, 18, 19, 32, 40, 42, 44, 45, *range(51, 65), 105, 80, 74)
 
 _MASKED = pl.col("age") < 6
+_EXIT_CODE = agency.zero_balance_code(choose(pl.col("modified"), "16", choose(one_in(4), "96", "06")))
 _NON_STANDARD = 112
 
 
@@ -98,7 +99,7 @@ def write_legacy(folder: Path, chunks: Iterable[Chunk], width: int) -> None:
         42: choose(pl.col("modified"), "Y", "N"),
     }
     if width == 15:
-        fields[51] = choose(fields[44] == "06", spell(MONTH, "%m/%d/%Y"))  # the repurchase date
+        fields[51] = choose(_EXIT_CODE == "06", spell(MONTH, "%m/%d/%Y"))  # the repurchase date
 
     def arranged(order: tuple[int, ...], count: int) -> list[pl.Expr]:
         return positional({place: fields.get(source) for place, source in enumerate(order, start=1)}, count)
@@ -172,7 +173,7 @@ def _monthly(month_form: str, day_form: str) -> dict[int, Field]:
         19: choose(live, spell(pl.col("maturity"), month_form)),
         40: choose(live, padded(pl.col("behind").clip(upper_bound=99), 2), "XX"),
         42: choose(live, choose(pl.col("modified"), "Y", "N")),
-        44: agency.zero_balance_code(choose(pl.col("modified"), "16", choose(one_in(4), "96", "06"))),
+        44: _EXIT_CODE,
         45: choose(CLOSED, spell(MONTH, month_form)),
         46: choose(CLOSED, pl.col("opening")),
         49: choose(since_april_2020 & (pl.col("age") > 6), pl.col("principal")),

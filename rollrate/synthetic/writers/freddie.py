@@ -51,6 +51,11 @@ def _date(month: pl.Expr) -> pl.Expr:
     return spell(month, "%Y%m")
 
 
+def _negated(amount: pl.Expr) -> pl.Expr:
+    """Never "-0.00"."""
+    return choose(amount == 0, amount, -amount)
+
+
 def _origination(width: int) -> dict[int, Field]:
     latest = width == RELEASE_47
 
@@ -112,10 +117,10 @@ def _performance(width: int) -> dict[int, Field]:
         deferral = choose(deferred_now, "Y", "N")
 
     def cost(amount: pl.Expr) -> pl.Expr:
-        return on_loss(amount if latest else 0.0 - amount)
+        return on_loss(amount if latest else _negated(amount))
 
     def proceeds(column: str) -> pl.Expr:
-        return on_loss(0.0 - pl.col(column) if latest else pl.col(column))
+        return on_loss(_negated(pl.col(column)) if latest else pl.col(column))
 
     has_estimate = (MONTH.ge(month_number(2017, 4))) & ~CLOSED
     return {
