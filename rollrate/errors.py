@@ -1,8 +1,12 @@
-"""The two failures that are not faults of the program."""
+"""The ways in which work can stop."""
 
 
 class InputError(Exception):
     """Input that the user must mend. The message names the file, the cause and the remedy."""
+
+
+class RunFailed(Exception):
+    """A step failed for a reason other than its input."""
 
 
 class TooLittleData(Exception):

@@ -1,0 +1,125 @@
+"""The month in a date, however it is spelt."""
+
+import re
+from collections.abc import Collection
+from datetime import date, datetime, timedelta
+
+_NAMES = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
+_SPREADSHEET_EPOCH = date(1899, 12, 30)
+
+
+def _parts(text: str) -> list[str]:
+    """The runs of digits and of letters, without any time of day."""
+    text = re.sub(r"^(\d{5,8})[.,]0*$", r"\1", _TIME.sub("", text.strip().lower()))
+    if re.search(r"[^a-z0-9 ,./'_–-]", text):
+        return []
+    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if len(parts) == 1 and parts[0].isdigit() and len(digits := parts[0]) in (7, 8):
+        if len(digits) == 8 and _is_year(digits[:4]) and 1 <= int(digits[4:6]) <= 12:
+            return [digits[:4], digits[4:6], digits[6:]]
+        return [digits[:-6], digits[-6:-4], digits[-4:]]
+    return parts
+
+
+def _is_year(text: str) -> bool:
+    return len(text) == 4 and text.isdigit() and 1900 <= int(text) <= 2199
+
+
+def _year(text: str) -> int:
+    if len(text) <= 2:
+        return int(text) + (2000 if int(text) < 69 else 1900)
+    if not _is_year(text):
+        raise ValueError(text)
+    return int(text)
+
+
+def _day_and_month(text: str) -> tuple[int, int] | None:
+    """The first two numbers of a date that ends in its year."""
+    parts = _parts(text)
+    if len(parts) == 3 and all(part.isdigit() for part in parts) and len(parts[0]) <= 2:
+        return int(parts[0]), int(parts[1])
+    return None
+
+
+def order_in_doubt(texts: Collection[str]) -> str | None:
+    """A date that gives another month if its day and month are swapped."""
+    return next((t for t in sorted(texts) if (pair := _day_and_month(t)) and pair[0] != pair[1]), None)
+
+
+def is_day_first(texts: Collection[str], first_of_month: bool) -> bool | None:
+    """The order that a file's dates prove, or None if they do not settle it.
+
+    A number above 12 is a day. Failing that, so is a place that always holds 1 while the other runs
+    through the months, which any one date shows where the layout only has first days.
+    """
+    pairs = {pair for text in texts if (pair := _day_and_month(text))}
+    day_first = sum(first > 12 >= second for first, second in pairs)
+    month_first = sum(second > 12 >= first for first, second in pairs)
+    if day_first or month_first:
+        return (
+            None
+            if min(day_first, month_first) * 10 > max(day_first, month_first)
+            else day_first > month_first
+        )
+    firsts, seconds = {pair[0] for pair in pairs}, {pair[1] for pair in pairs}
+    for days, months, answer in ((firsts, seconds, True), (seconds, firsts, False)):
+        if days == {1} and len(months - {1}) >= (1 if first_of_month else 2):
+            return answer
+    return None
+
+
+def are_day_counts(texts: Collection[str]) -> bool:
+    """Whether five-digit dates are a spreadsheet's day counts, and not MMYYYY that lost its zero."""
+    fives = [parts[0] for text in texts if len(parts := _parts(text)) == 1 and len(parts[0]) == 5]
+    return sum(not _is_year(digits[1:]) for digits in fives) * 2 > len(fives)
+
+
+def read_month(
+    text: str,
+    day_first: bool = False,
+    day_counts: bool = False,
+    pattern: str | None = None,
+    end: bool = False,
+) -> date:
+    """The first day of the month in `text`, or ValueError. A quarter gives its first month, or its `end`."""
+    if pattern:
+        try:
+            return datetime.strptime(text.strip(), pattern).date().replace(day=1)
+        except (ValueError, re.error):
+            pass
+    parts = _parts(text)
+    words = [part for part in parts if not part.isdigit()]
+    numbers = [part for part in parts if part.isdigit()]
+    if any(len(number) > 6 for number in numbers):
+        raise ValueError(text)
+    if words == ["q"] and len(numbers) == 2:
+        quarter, year = sorted(numbers, key=len)
+        return date(_year(year), 3 * int(quarter) - (0 if end else 2), 1)
+    if len(words) == 1 and len(words[0]) >= 3 and len(numbers) in (1, 2):
+        month = [name.startswith(words[0]) for name in _NAMES].index(True) + 1
+        return date(_year(numbers[0] if _is_year(numbers[0]) else numbers[-1]), month, 1)
+    if words not in ([], ["m"]):
+        raise ValueError(text)
+    return _from_numbers(text, numbers, day_first, day_counts).replace(day=1)
+
+
+def _from_numbers(text: str, numbers: list[str], day_first: bool, day_counts: bool) -> date:
+    match numbers:
+        case [digits] if len(digits) == 5 and day_counts:
+            return _SPREADSHEET_EPOCH + timedelta(int(digits))
+        case [digits] if len(digits) == 6 and _is_year(digits[:4]):
+            return date(int(digits[:4]), int(digits[4:]), 1)
+        case [digits] if len(digits) in (5, 6):
+            return date(_year(digits[-4:]), int(digits[:-4]), 1)
+        # 2020.1 may be October, saved as a number.
+        case [year, month] if _is_year(year) and not re.search(r"[.,]1$", text.strip()):
+            return date(int(year), int(month), 1)
+        case [month, year] if len(year) in (2, 4):
+            return date(_year(year), int(month), 1)
+        case [year, month, day] if _is_year(year):
+            return date(int(year), int(month), int(day))
+        case [first, second, year] if len(year) in (2, 4):
+            day, month = (first, second) if day_first else (second, first)
+            return date(_year(year), int(month), int(day))
+    raise ValueError(text)

@@ -1,0 +1,52 @@
+"""Numbers with either decimal mark, grouping, currency signs and accountants' negatives."""
+
+import polars as pl
+
+_DRESSING = r"(?i)[\s$€£%'’]|^(usd|eur|gbp)|(usd|eur|gbp)$"
+
+
+def _bare(text: pl.Expr) -> pl.Expr:
+    return (
+        text.str.replace_all(_DRESSING, "")
+        .str.replace("−", "-", literal=True)
+        .str.replace(r"^\((.*)\)$", "-${1}")
+        .str.replace(r"^(.+)-$", "-${1}")
+    )
+
+
+def read_numbers(text: pl.Series, decimal: str) -> pl.Series:
+    """The numbers, with NULL for anything else. A percent sign is dropped, not applied."""
+    numbers = text.cast(pl.Float64, strict=False) if decimal == "." else None
+    if numbers is None or numbers.null_count() > text.null_count():
+        group = "," if decimal == "." else "."
+        bare = _bare(pl.first())
+        grouped = bare.str.contains(
+            rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{decimal}]\d*)?$"
+        )
+        plain = pl.when(grouped | ~bare.str.contains(group, literal=True)).then(
+            bare.str.replace_all(group, "", literal=True).str.replace(",", ".", literal=True)
+        )
+        numbers = text.to_frame().select(plain.cast(pl.Float64, strict=False)).to_series()
+    return numbers.to_frame().select(pl.when(pl.first().abs() < 1e15).then(pl.first())).to_series()
+
+
+def decimal_mark(amounts: pl.Series, ratios: pl.Series) -> tuple[str | None, str | None]:
+    """The mark that these values prove, and otherwise a value that either mark could read.
+
+    1,234 proves nothing as an amount, but a rate has no thousands.
+    """
+    amounts, ratios = (
+        s.drop_nulls().to_frame().select(_bare(pl.first())).to_series() for s in (amounts, ratios)
+    )
+    amounts = amounts.filter(amounts.str.contains(r"^[+-]?[\d.,]+$"))
+    doubtful = amounts.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
+    clear = pl.concat([amounts.filter(~doubtful), ratios])
+    votes = {
+        mark: clear.str.contains(
+            rf"^[+-]?[\d{group}]*[{mark}]\d+$|^[+-]?\d{{1,3}}([{group}]\d{{3}}){{2,}}$"
+        ).sum()
+        for mark, group in (".,", ",.")
+    }
+    if votes["."] != votes[","]:
+        return max(votes, key=lambda mark: votes[mark]), None
+    return None, amounts.filter(doubtful)[0] if doubtful.any() else None

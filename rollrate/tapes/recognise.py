@@ -1,0 +1,31 @@
+"""Which layout a grid is in. A new publisher is one module, listed here."""
+
+from dataclasses import replace
+
+from rollrate.errors import InputError
+from rollrate.settings import Settings
+from rollrate.tables import EXTRA
+from rollrate.tapes import european, fannie, freddie, lendingclub, mapped
+from rollrate.tapes.grids import Grid, heading
+from rollrate.tapes.layout import Cell, Layout, Reader
+
+READERS: tuple[Reader, ...] = (lendingclub.recognise, european.recognise, freddie.recognise, fannie.recognise)
+
+
+def recognise(grid: Grid, settings: Settings) -> Layout | None:
+    """The layout, with the book's own model inputs added. A mapping that fits comes before the publishers."""
+    layout = mapped.recognise(grid, settings.mapping) if settings.mapping else None
+    layout = layout or next(filter(None, (reader(grid) for reader in READERS)), None)
+    if layout is None or layout.header is None or layout.role == "collateral":
+        return layout
+    extras = {}
+    for name, extra in settings.inputs.items():
+        if layout.known_later and heading(extra.column).startswith(layout.known_later):
+            raise InputError(
+                f"book.toml: inputs.{name} uses {extra.column}, which in {grid.name} is known only after "
+                "the outcome. Models would seem better than they are, so remove it."
+            )
+        extras[EXTRA + name] = Cell(extra.column, "number" if extra.type == "number" else "label")
+    if layout.role == "history":
+        return replace(layout, monthly={**layout.monthly, **extras})
+    return replace(layout, terms={**layout.terms, **extras})
