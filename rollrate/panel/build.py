@@ -1,0 +1,201 @@
+"""From parsed tapes to `loans` and `panel`, a shard of whole loans at a time."""
+
+from collections.abc import Iterator
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from rollrate.errors import InputError
+from rollrate.months import shift_month
+from rollrate.notes import note
+from rollrate.panel import collateral, flags, history, records, schedule, snapshots
+from rollrate.panel.audit import Audit
+from rollrate.panel.duplicates import one_line_each
+from rollrate.panel.records import with_fields
+from rollrate.panel.rows import latest, numbered
+from rollrate.panel.samples import samples_of
+from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
+from rollrate.panel.terms import first_reported, with_terms
+from rollrate.settings import Settings
+from rollrate.tables import EXTRA, Frames
+from rollrate.tapes.deliveries import Tape
+from rollrate.tapes.fields import MONTHLY, OUTCOME, SIGNALS
+
+c = pl.col
+_ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]
+_SCHEDULE_TERMS = (
+    *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
+    *("original_balance", "original_rate", "repayment"),
+)
+
+
+def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[Frames]:
+    """Shards of `loans`, `loan_terms`, `panel`, `rejects` and `flags`; then the tables about the whole book."""
+    audit = Audit(tapes)
+    for index, tape in enumerate(tapes):
+        for part in tape.parts["rejects"]:
+            lines = records.scan(cache, part).with_columns(tape=pl.lit(index)).collect()
+            for (rule,), rejected in lines.group_by("rule"):
+                audit.reject(rule, rejected)
+        if tape.role == "unused":
+            for part in tape.parts["monthly"]:
+                audit.apply(
+                    "no_history", records.scan(cache, part).with_columns(tape=pl.lit(index)).collect()
+                )
+    audit.enforce(settings.tape.max_rejected)
+
+    book = _Book(tapes, _cut_off(tapes, cache, settings.as_of), settings, audit)
+    for shard in records.shards(tapes, cache, settings.shard_rows):
+        yield book.build(shard) | audit.take()
+    audit.enforce(settings.tape.max_rejected)
+    yield audit.close() | {"book_facts": book.facts()}
+
+
+def _cut_off(tapes: list[Tape], cache: Path, as_of: date | None) -> date:
+    dated = [tape for tape in tapes if tape.role in ("history", "snapshot") and tape.last_month]
+    if not dated:
+        raise InputError(f"{tapes[-1].file} has no monthly rows. Check that the whole file was exported.")
+    last = max(tape.last_month or date.min for tape in dated)
+    if as_of is None or as_of >= last:
+        if as_of and as_of > last:
+            note(
+                "warning", f"as_of is {as_of:%Y-%m}, but the tapes end in {last:%Y-%m}, which is the cut-off."
+            )
+        return last
+    if any(tape.role == "snapshot" for tape in dated):
+        return as_of
+    months = pl.concat(
+        records.scan(cache, part).select("month") for tape in dated for part in tape.parts["monthly"]
+    )
+    return months.filter(c("month") <= as_of).max().collect().item() or as_of
+
+
+class _Book:
+    """Builds each shard, and keeps what they show about the whole book."""
+
+    def __init__(self, tapes: list[Tape], cut_off: date, settings: Settings, audit: Audit) -> None:
+        self.tapes, self.cut_off, self.settings, self.audit = tapes, cut_off, settings, audit
+        self.step: int | None = None
+        self.first_months: list[date] = []
+        self.currencies = {tape.currency for tape in tapes}
+        self.reconstructed = False
+
+    def build(self, shard: Frames) -> Frames:
+        audit = self.audit
+        described = one_line_each(shard["loans"], ["loan_id"], audit)
+        rows = self._rows(shard["history"], described)
+        first_rows = rows.filter("first")
+        self._keep_if_used(described, first_rows)
+
+        reports = [described, shard["repeated_terms"].filter(c("month") <= self.cut_off)]
+        if len(shard["collateral"]):
+            lines = self._until_cut_off(with_fields(shard["collateral"], "property_id"))
+            lines = lines.with_columns(pl.coalesce("property_id", c("line").cast(pl.String)))
+            lines = one_line_each(lines, ["loan_id", "month", "property_id"], audit)
+            self._keep_if_used(lines, first_rows)
+            reports.append(collateral.by_loan(lines))
+            rows = collateral.with_valuations(rows, reports[-1])
+        terms = first_reported(pl.concat(reports, how="diagonal"), first_rows, audit)
+
+        self.step = self.step or history.usual_step(rows)
+        rows = with_terms(rows, terms.select("loan_id", "month", *_SCHEDULE_TERMS))
+        flags.flag_reported(rows, self.step or 1, audit)
+        rows = schedule.fill_balances(history.assign_states(history.carry_terms(rows)))
+        rows = schedule.split_principal(history.close_loans(rows, self.settings.as_of))
+        flags.flag_settled(rows, audit)
+
+        loans = self._loans(rows, terms)
+        self.first_months += loans["first_month"].sort().head(1).to_list()
+        self.currencies |= set(loans["currency"].unique())
+        return {
+            "loans": LOANS.conform(loans),
+            "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
+            "panel": PANEL.conform(self._with_extras(rows).with_columns(audit.file())),
+        }
+
+    def _rows(self, lines: pl.DataFrame, described: pl.DataFrame) -> pl.DataFrame:
+        """One row for each loan and month, up to the loan's exit."""
+        rows = one_line_each(self._until_cut_off(lines), ["loan_id", "month"], self.audit)
+        rows = history.end_at_exit(with_fields(rows, *_ROW_FIELDS), self.audit)
+        self.audit.keep(rows)
+        if "outcome" not in described.columns:
+            return rows
+        unreported = described.filter(c("outcome").is_not_null()).join(lines, on="loan_id", how="anti")
+        rebuilt = snapshots.rebuild(unreported, [tape.last_month for tape in self.tapes])
+        self.reconstructed |= len(rebuilt) > 0
+        both = pl.concat([rows, rebuilt.filter(c("month") <= self.cut_off)], how="diagonal")
+        return numbered(both.sort("loan_id", "month") if len(rows) else both)
+
+    def _until_cut_off(self, lines: pl.DataFrame) -> pl.DataFrame:
+        later = (c("month") > self.cut_off).fill_null(False)
+        self.audit.apply("after_cut_off", lines.select("tape", "month").filter(later))
+        return lines.filter(~later)
+
+    def _keep_if_used(self, lines: pl.DataFrame, first_rows: pl.DataFrame) -> None:
+        self.audit.keep(lines.join(first_rows, on="loan_id", how="semi"))
+        self.audit.apply("no_history", lines.join(first_rows, on="loan_id", how="anti"))
+
+    def _loans(self, rows: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
+        closed = c("exit").is_not_null()
+        standing = (
+            pl.when(closed)
+            .then(pl.lit("closed"))
+            .when(c("month") == self.cut_off)
+            .then(pl.lit("live"))
+            .when(c("month") >= shift_month(self.cut_off, -(self.step or 1)))
+            .then(pl.lit("carried"))
+            .otherwise(pl.lit("censored"))
+        )
+        extras = [name for name in rows.columns if name.startswith(EXTRA) and name not in terms.columns]
+        ends = rows.select(
+            *("loan_id", "month", "balance", "exit_balance", "net_loss", "last", "exit"),
+            *(latest(pl.when("first").then(name)).alias(name) for name in extras),
+            state=latest("state"),
+            first_month=latest(pl.when("first").then("month")),
+        ).filter("last")
+        ends = ends.with_columns(
+            last_month="month", exit_month=pl.when(closed).then("month"), standing=standing
+        )
+        for rule in ("carried", "censored"):
+            self.audit.flag(rule, ends, c("standing") == rule)
+        loans = ends.join(
+            terms.drop("month").unique("loan_id", keep="last"), on="loan_id", maintain_order="left"
+        )
+        return self._with_extras(loans).with_columns(samples_of(loans["loan_id"]))
+
+    def _with_extras(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Every shard has the same columns, even one in which an input is always blank."""
+        return frame.with_columns(
+            pl.lit(None, pl.Float64 if extra.type == "number" else pl.String).alias(EXTRA + name)
+            for name, extra in self.settings.inputs.items()
+            if EXTRA + name not in frame.columns
+        )
+
+    def facts(self) -> pl.DataFrame:
+        if not self.first_months:
+            raise InputError(
+                f"The tapes have no rows up to {self.cut_off:%Y-%m}. Choose a later as_of month."
+            )
+        currencies = sorted(filter(None, self.currencies))
+        if len(currencies) > 1:
+            note(
+                "warning",
+                f"The tapes mix {' and '.join(currencies)}, and amounts are added without conversion.",
+            )
+        if self.reconstructed:
+            note(
+                "warning",
+                "This book's histories are rebuilt from a snapshot. Late states come from each loan's outcome, "
+                "so there are no cures, and balances follow the contractual schedule.",
+            )
+        facts = {
+            "first_month": min(self.first_months),
+            "cut_off": self.cut_off,
+            "step": self.step or 1,
+            "asset_class": self.tapes[0].asset_class,
+            "currency": currencies[0] if len(currencies) == 1 else None,
+            "reconstructed": self.reconstructed,
+            "synthetic": self.settings.synthetic,
+        }
+        return pl.DataFrame([facts])

@@ -1,0 +1,111 @@
+"""Settle what needs a loan's whole history: where it ends, its states, and its loss."""
+
+from datetime import date
+
+import polars as pl
+
+from rollrate.panel.audit import Audit
+from rollrate.panel.rows import coming, following, latest, numbered, previous, so_far
+from rollrate.panel.states import LIVE
+
+c = pl.col
+
+
+def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
+    """Reject rows after a loan's first exit. A loss that they update is moved to the closing row."""
+    rows = numbered(rows)
+    after = rows.select(previous(so_far(c("exit").is_not_null())).fill_null(0) > 0).to_series()
+    if not after.any():
+        return rows
+    final_loss = pl.when(c("exit") == "liquidated").then(coming(pl.when("last").then(latest("net_loss"))))
+    rows = rows.with_columns(
+        net_loss=pl.coalesce(final_loss, "net_loss"),
+        harmless=c("exit").is_not_null()
+        | (c("balance").fill_null(0) <= 0)
+        | (c("tape") < latest(pl.when(c("exit").is_not_null()).then("tape"))),
+    )
+    audit.reject("after_exit", rows.filter(after), harmless=c("harmless"))
+    return numbered(rows.filter(~after).drop("harmless"))
+
+
+def carry_terms(rows: pl.DataFrame) -> pl.DataFrame:
+    """A blank rate, maturity or valuation means no change."""
+    on = c("modification").fill_null(False)
+    return rows.with_columns(
+        rate=pl.coalesce(
+            latest(pl.when(c("exit").is_null() | (c("rate") != 0)).then("rate")), "original_rate"
+        ),
+        maturity_month=pl.coalesce(
+            latest(pl.when(c("exit").is_null()).then("maturity_month")),
+            "maturity_month",
+            "original_maturity_month",
+        ),
+        valuation=latest(pl.when(c("valuation") > 0).then("valuation")),
+        valuation_month=latest("valuation_month"),
+        modified=so_far(c("modified") | on) > 0,
+        modification=on & ~c("first") & ~previous(latest("modification")).fill_null(False),
+    )
+
+
+def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
+    if rows["late_unsized"].any():
+        rows = _size_arrears(rows)
+    live = pl.lit(pl.Series(LIVE)).gather(c("months_late").clip(0, len(LIVE) - 1))
+    state = (
+        pl.when(c("exit").is_null())
+        .then(live)
+        .when(previous("defaulted"))
+        .then(pl.lit("liquidated"))
+        .when(c("exit") != "paid")
+        .then("exit")
+        .when(c("month") >= c("maturity_month"))
+        .then(pl.lit("matured"))
+        .otherwise(pl.lit("prepaid"))
+    )
+    return rows.with_columns(
+        state=state, months_late=pl.when(c("exit").is_null()).then(c("months_late").clip(0))
+    )
+
+
+def _size_arrears(rows: pl.DataFrame) -> pl.DataFrame:
+    """Where one status spans one to three months behind: a month more for each that passes, less each paid."""
+    unsized = c("late_unsized").fill_null(False)
+    starts = unsized & ~previous(unsized).fill_null(False)
+    elapsed = (c("t") - previous("t")).fill_null(1)
+    instalments = (
+        pl.when(c("instalment") > 0)
+        .then((c("paid") / c("instalment") + 0.05).floor())
+        .fill_null(0)
+        .cast(pl.Int64)
+    )
+    change = elapsed - instalments + pl.when(starts).then(previous("months_late")).fill_null(0)
+    rows = rows.with_columns(spell=starts.cum_sum()).with_columns(behind=change.cum_sum().over("spell"))
+    # The status says that the loan is at least a month behind, whatever it has paid.
+    floored = c("behind") - (c("behind") - 1).cum_min().over("spell").clip(upper_bound=0)
+    return rows.with_columns(months_late=pl.when(unsized).then(floored.clip(1, 3)).otherwise("months_late"))
+
+
+def close_loans(rows: pl.DataFrame, as_of: date | None) -> pl.DataFrame:
+    """Give each closing row its exit balance and net loss, and a balance of zero."""
+    closed = c("exit").is_not_null()
+    reported = pl.when(c("exit_balance") > 0).then("exit_balance")
+    last_owed = previous(latest(pl.when(c("balance") > 0).then("balance")))
+    standing = pl.when(c("balance") > 0).then("balance")
+    owed = pl.coalesce(reported, last_owed, "opening_balance", "default_balance", standing, "exit_balance")
+    rows = rows.with_columns(exit_balance=pl.when(closed).then(owed))
+    bearing = c("exit_balance") - c("deferred_balance").fill_null(0)
+    lost_interest = (
+        (c("unpaid_months") * (c("rate") - c("servicing_rate")) / 12 * bearing).clip(0).fill_null(0)
+    )
+    loss = pl.coalesce("net_loss", c("exit_balance") + lost_interest + c("net_costs"))
+    disclosed = (c("loss_month") <= as_of).fill_null(True) if as_of else True
+    return rows.with_columns(
+        net_loss=pl.when((c("state") == "liquidated") & disclosed).then(loss),
+        balance=pl.when(closed).then(0.0).otherwise("balance"),
+    )
+
+
+def usual_step(rows: pl.DataFrame) -> int | None:
+    """The commonest number of months between a loan's reports."""
+    steps = rows.select((following("t") - c("t")).drop_nulls().mode().min()).item()
+    return None if steps is None else int(steps)

@@ -1,0 +1,126 @@
+"""Gather the parsed records of all tapes into shards of whole loans, so that memory stays bounded."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from rollrate.progress import progress
+from rollrate.tables import Frames
+from rollrate.tapes.deliveries import Tape
+from rollrate.tapes.fields import FIELDS
+
+KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
+KINDS = ("history", "repeated_terms", "loans", "collateral")
+_ROWS_FOR_A_SNAPSHOT_LINE = 40
+
+
+def with_fields(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
+    """The frame, with NULL for each of these fields that no tape reported."""
+    return frame.with_columns(pl.lit(None, FIELDS[n].dtype).alias(n) for n in names if n not in frame.columns)
+
+
+def scan(cache: Path, part: str) -> pl.LazyFrame:
+    return pl.scan_parquet(cache / part, glob=False, hive_partitioning=False)
+
+
+def shards(tapes: list[Tape], cache: Path, shard_rows: int) -> Iterator[Frames]:
+    """Records of each of the `KINDS`. `tape` is the place in `tapes`, so a higher one is a later delivery."""
+    rows = sum(tape.lines * (_ROWS_FOR_A_SNAPSHOT_LINE if tape.role == "snapshot" else 1) for tape in tapes)
+    count = math.ceil(rows / shard_rows)
+    if count <= 1:
+        yield _gather(list(_records(tapes, cache)))
+        return
+    with tempfile.TemporaryDirectory(dir=cache, prefix=".") as scratch:
+        spilled: list[list[tuple[str, Path]]] = [[] for _ in range(count)]
+        for number, (kind, frame) in enumerate(_records(tapes, cache)):
+            parts = frame.with_columns(shard=pl.col("loan_id").hash() % count)
+            for (shard,), part in parts.partition_by("shard", as_dict=True, include_key=False).items():
+                path = Path(scratch) / f"{shard}-{number}"
+                part.write_ipc(path, compression="lz4")
+                spilled[shard].append((kind, path))
+        for number, files in enumerate(spilled, 1):
+            progress(f"shard {number} of {count}")
+            yield _gather([(kind, pl.read_ipc(path.read_bytes())) for kind, path in files])
+
+
+def _gather(records: list[tuple[str, pl.DataFrame]]) -> Frames:
+    return {
+        kind: pl.concat([pl.DataFrame(schema=KEY), *(f for k, f in records if k == kind)], how="diagonal")
+        for kind in KINDS
+    }
+
+
+def _records(tapes: list[Tape], cache: Path) -> Iterator[tuple[str, pl.DataFrame]]:
+    same_loan = _aliases(tapes, cache)
+    owner = _pairs(tapes, cache, "collateral_key")
+    for index, tape in enumerate(tapes):
+
+        def read(part: str, index: int = index, tape: Tape = tape) -> pl.DataFrame:
+            ids = pl.col("loan_id")
+            for renames in (owner if tape.role == "collateral" else {}, same_loan):
+                ids = ids.replace(renames) if renames else ids
+            frame = scan(cache, part).with_columns(ids, tape=pl.lit(index, pl.Int32))
+            return frame.drop("alias", "collateral_key", strict=False).collect()
+
+        if tape.role in ("originations", "snapshot"):
+            for monthly, terms in zip(tape.parts["monthly"], tape.parts["terms"], strict=True):
+                yield "loans", read(monthly).hstack(read(terms).drop(*KEY))
+        elif tape.role != "unused":
+            yield from ((tape.role, read(part)) for part in tape.parts["monthly"])
+            yield from (("repeated_terms", read(part)) for part in tape.parts["terms"])
+
+
+def _pairs(tapes: list[Tape], cache: Path, field: str) -> dict[str, str]:
+    """Each other id that a loan gives in `field`, and the loan's own."""
+    pairs: dict[str, str] = {}
+    for frame in (scan(cache, part) for tape in tapes for part in tape.parts["terms"]):
+        if field in frame.collect_schema():
+            pairs |= (
+                frame.filter(pl.col(field) != pl.col("loan_id"))
+                .select(field, "loan_id")
+                .collect()
+                .iter_rows()
+            )
+    return pairs
+
+
+def _aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
+    """The first id of each loan that was renamed, or that lost its leading zeros in some deliveries."""
+    aliases = _lost_zeros(tapes, cache) | _pairs(tapes, cache, "alias")
+    for alias, target in aliases.items():
+        seen = {alias}
+        while target in aliases and target not in seen:
+            seen.add(target)
+            target = aliases[target]
+        aliases[alias] = target
+    return aliases
+
+
+def _lost_zeros(tapes: list[Tape], cache: Path) -> dict[str, str]:
+    frames = [
+        scan(cache, part).select("loan_id", tape=pl.lit(index))
+        for index, tape in enumerate(tapes)
+        for part in tape.parts["terms"] or tape.parts["monthly"] * (tape.role == "collateral")
+    ]
+    if len(tapes) < 2 or not frames:
+        return {}
+    ids = pl.concat(frames).filter(pl.col("loan_id").str.contains(r"^\d+$"))
+    if ids.filter(pl.col("loan_id").str.starts_with("0")).head(1).collect().is_empty():
+        return {}
+    spellings = (
+        ids.unique()
+        .group_by(pl.col("loan_id").str.strip_chars_start("0").alias("bare"))
+        .agg(
+            pl.col("loan_id").unique(),
+            longest=pl.col("loan_id").sort_by(pl.col("loan_id").str.len_bytes()).last(),
+            # Two spellings in one file are two loans.
+            apart=pl.col("tape").n_unique() == pl.len(),
+        )
+        .filter("apart", pl.col("loan_id").list.len() > 1)
+        .explode("loan_id")
+        .filter(pl.col("loan_id") != pl.col("longest"))
+    )
+    return dict(spellings.select("loan_id", "longest").collect().iter_rows())

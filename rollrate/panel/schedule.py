@@ -1,0 +1,129 @@
+"""The contractual schedule: instalments, masked balances, and what was paid beyond it."""
+
+import polars as pl
+
+from rollrate.months import month_number
+from rollrate.panel.rows import latest, previous
+
+c = pl.col
+# A publisher's rounding of the original balance moves the instalment by less than this share.
+_ROUNDING = 0.01
+
+
+def annuity_factor(rate: pl.Expr, months: pl.Expr) -> pl.Expr:
+    """Present value of 1 a month."""
+    return pl.when(rate.abs() > 1e-9).then((1 - (1 + rate / 12).pow(-months)) / (rate / 12)).otherwise(months)
+
+
+def amortised(balance: pl.Expr, rate: pl.Expr, months: pl.Expr, payments: pl.Expr) -> pl.Expr:
+    """What is left of a balance, due over `months`, after some payments. Needs the column `repayment`."""
+    months = months.clip(1).cast(pl.Float64)
+    left = (months - payments.clip(0)).clip(0)
+    return balance * (
+        pl.when(c("repayment") == "interest_only")
+        .then(1.0)
+        .when(c("repayment") == "linear")
+        .then(left / months)
+        .otherwise(annuity_factor(rate, left) / annuity_factor(rate, months))
+    )
+
+
+def amortisation_end() -> pl.Expr:
+    """The number of the month in which the schedule would reach zero. A balloon loan matures before it."""
+    longer = month_number("first_payment_month") - 1 + c("amortisation_term")
+    maturity = month_number("maturity_month")
+    return pl.when((c("amortisation_term") > 0) & (longer > maturity)).then(longer).otherwise(maturity)
+
+
+def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
+    """Run a masked balance on from the last one known, or from the amount lent. Adds `balance_basis`."""
+    is_open, known = c("exit").is_null(), c("balance").is_not_null()
+    behind = c("months_late").fill_null(0)
+    basis = (
+        pl.when(is_open & ~known)
+        .then(pl.lit("filled"))
+        .when(is_open & c("outcome").is_not_null())
+        .then(pl.lit("rebuilt"))
+        .when(is_open & c("balance_rounded"))
+        .then(pl.lit("rounded"))
+        .otherwise(pl.lit("reported"))
+    )
+    rows = rows.with_columns(
+        balance_basis=basis,
+        start_balance=pl.coalesce(latest("balance"), "original_balance"),
+        paid_to=pl.coalesce(
+            latest(pl.when(known).then(c("t") - behind)), month_number("first_payment_month") - 1
+        ),
+    )
+    masked = rows.select((c("balance_basis") == "filled").arg_true()).to_series()
+    scheduled = amortised(
+        c("start_balance"), c("rate"), amortisation_end() - c("paid_to"), c("t") - behind - c("paid_to")
+    )
+    filled = rows[masked].select(pl.coalesce(scheduled, "start_balance").round(2)).to_series()
+    return rows.with_columns(rows["balance"].clone().scatter(masked, filled)).drop("start_balance", "paid_to")
+
+
+def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
+    """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and fills `instalment`."""
+    bearing = c("balance") - c("deferred_balance").fill_null(0)
+    rows = rows.with_columns(
+        end=amortisation_end(),
+        bearing=bearing,
+        behind=pl.when(c("exit").is_null()).then("months_late").fill_null(0),
+        begin_balance=pl.when(c("t") - previous("t") == 1).then(previous("balance")),
+        new_terms=c("modification")
+        | (c("rate") != pl.coalesce(previous("rate"), "original_rate")).fill_null(False)
+        | (c("maturity_month") != previous("maturity_month")).fill_null(False),
+    )
+    # The level payment stands until the terms change. Working it out afresh each month would make every
+    # instalment after a part prepayment look like another.
+    original = c("original_balance") / annuity_factor(
+        c("original_rate"), c("end") - month_number("first_payment_month") + 1
+    )
+    afresh = c("bearing") / annuity_factor(c("rate"), (c("end") - c("t") + c("behind")).clip(1))
+    resets = c("new_terms") | (c("first") & (c("modified") | original.is_null()))
+    level = latest(pl.when(resets).then(afresh).when("first").then(original))
+    interest = c("bearing") * c("rate") / 12
+    linear = c("bearing") / (c("end") - c("t") + c("behind")).clip(1)
+    by_schedule = (
+        pl.when(c("repayment") == "interest_only")
+        .then(interest)
+        .when(c("repayment") == "linear")
+        .then(interest + linear)
+        .otherwise(level)
+    )
+    instalment = pl.coalesce(pl.when(c("instalment") > 0).then("instalment"), by_schedule.round(2))
+    rows = rows.with_columns(instalment=pl.when(instalment.is_finite()).then(instalment))
+
+    due = pl.when(c("repayment") == "interest_only").then(0.0).otherwise((c("instalment") - interest).clip(0))
+    payments = (previous("behind") + 1 - c("behind")).clip(0)
+    payments = pl.when(c("month") < c("first_payment_month")).then(0).otherwise(payments)
+    growth = pl.when(c("repayment") == "linear").then(0.0).otherwise(previous("rate"))
+    scheduled = previous(due) * annuity_factor(growth, payments) * (1 + growth / 12).pow(payments)
+    begin = c("begin_balance").clip(0)
+    rows = rows.with_columns(
+        scheduled_principal=pl.when(begin.is_null())
+        .then(None)
+        .when(c("state") == "matured")
+        .then(begin)
+        .when(c("state").is_in(["liquidated", "removed"]))
+        .then(0.0)
+        .otherwise(scheduled.clip(upper_bound=begin).round(2))
+    )
+
+    beyond = begin - c("balance").clip(0) - c("charged_off").fill_null(0) - c("scheduled_principal")
+    exact = (c("balance_basis") == "reported") & (previous("balance_basis") == "reported")
+    # Forgiven principal is no prepayment, and a loan long in arrears may owe more instalments than it shows.
+    partial = (
+        exact & ~c("modification") & ~(c("new_terms") & (previous("behind") > 0)) & (previous("behind") < 3)
+    )
+    prepaid = (
+        pl.when(begin.is_null())
+        .then(None)
+        .when(c("state") == "prepaid")
+        .then(begin - c("scheduled_principal").fill_null(0))
+        .when(c("exit").is_null() & partial & (beyond > _ROUNDING * previous("instalment")))
+        .then(beyond)
+        .otherwise(0.0)
+    )
+    return rows.with_columns(prepaid=prepaid.round(2))

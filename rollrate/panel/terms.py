@@ -1,0 +1,82 @@
+"""Each loan's origination fields: the first value reported, and the month from which it was known."""
+
+import polars as pl
+
+from rollrate.months import add_months, months_between
+from rollrate.panel.audit import Audit
+from rollrate.panel.records import with_fields
+from rollrate.panel.rows import latest, numbered, previous, so_far
+from rollrate.tables import EXTRA
+from rollrate.tapes.fields import TERMS
+
+TERM_NAMES = [column.name for column in TERMS]
+
+
+def first_reported(reports: pl.DataFrame, first_rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
+    """A row for each loan's first month, and for each later month in which a blank field was filled.
+
+    `reports` hold terms as of a month, or of no month if they come from an origination record.
+    """
+    names = [name for name in reports.columns if name in TERM_NAMES or name.startswith(EXTRA)]
+    starts = first_rows.select("loan_id", start="month")
+    reports = (
+        reports.join(starts, on="loan_id")
+        .sort("loan_id", "month", "tape", "line", descending=[False, False, True, True])
+        .with_columns(month=pl.max_horizontal("month", "start"))
+    )
+    described = reports.filter(
+        pl.any_horizontal(pl.lit(False), *(pl.col(name).is_not_null() for name in names))
+    )
+    audit.flag("no_origination", first_rows.join(described, on="loan_id", how="anti"))
+
+    # Every loan gets a row for its first month, even if nothing was known by then.
+    blank = first_rows.select("loan_id", "month")
+    rows = pl.concat([described.select("loan_id", "month", *names), blank], how="diagonal")
+    rows = numbered(rows.sort("loan_id", "month", maintain_order=True))
+    known = {name: latest(pl.when(so_far(pl.col(name).is_not_null()) == 1).then(name)) for name in names}
+    changed = pl.any_horizontal(pl.lit(False), *(pl.col(name) != value for name, value in known.items()))
+    audit.flag("static_changed", rows.filter(changed).unique("loan_id", keep="first"))
+
+    rows = numbered(rows.with_columns(**known).unique(["loan_id", "month"], keep="last", maintain_order=True))
+    news = pl.any_horizontal("first", *(pl.col(name).ne_missing(previous(name)) for name in names))
+    return _complete(
+        with_fields(rows.filter(news).select("loan_id", "month", *names), *TERM_NAMES), first_rows
+    )
+
+
+def _complete(terms: pl.DataFrame, first_rows: pl.DataFrame) -> pl.DataFrame:
+    """Fill the terms that follow from others, or from the loan's first row."""
+    c = pl.col
+    first = with_fields(first_rows, "opening_balance", "rate", "maturity_month").select(
+        "loan_id", "opening_balance", "rate", "maturity_month", start="month"
+    )
+    is_new = months_between("origination_month", "start") <= 1
+    first_payment = pl.coalesce("first_payment_month", add_months("origination_month", 1))
+    term = pl.when(c("term").is_between(1, 1200)).then("term")
+    return (
+        terms.join(first, on="loan_id", maintain_order="left")
+        .with_columns(
+            origination_month=pl.coalesce("origination_month", add_months("first_payment_month", -1)),
+            first_payment_month=first_payment,
+            original_maturity_month=pl.coalesce(
+                "original_maturity_month", add_months(first_payment, term - 1), "maturity_month"
+            ),
+            original_balance=pl.coalesce("original_balance", pl.when(is_new).then("opening_balance")),
+            original_rate=pl.coalesce("original_rate", "rate"),
+        )
+        .with_columns(
+            term=pl.coalesce(term, months_between("first_payment_month", "original_maturity_month") + 1),
+            ltv=pl.coalesce(
+                "ltv",
+                pl.when(c("original_valuation") > 0).then(c("original_balance") / c("original_valuation")),
+            ),
+        )
+        .select(terms.columns)
+    )
+
+
+def with_terms(rows: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
+    """Rows, each with its loan's terms as they were known in its month. Both are sorted by loan and month."""
+    if terms["loan_id"].n_unique() == len(terms):
+        return rows.join(terms.drop("month"), on="loan_id", how="left", maintain_order="left")
+    return rows.join_asof(terms, on="month", by="loan_id", check_sortedness=False)
