@@ -1,0 +1,164 @@
+"""The command line. Each command imports what it needs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rollrate.errors import InputError, RunFailed
+
+app = typer.Typer(
+    help="Loan tapes in; an audited panel, roll rates and loss distributions out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+HomeOption = Annotated[
+    Path | None,
+    typer.Option("--home", help="Where results are kept. Default: ROLLRATE_HOME, else ./rollrate-home."),
+]
+# Book, layout and loans.
+DEMO_BOOKS = (
+    ("demo-consumer", "lendingclub", 4_000),
+    ("demo-uk", "ecb", 1_500),
+    ("demo-mortgages", "freddie", 4_000),
+)
+
+
+def _folder(path: Path | None) -> Path | None:
+    if path and not path.is_dir():
+        problem = (
+            "is a file. Give the folder that holds it" if path.exists() else "does not exist. Check its name"
+        )
+        raise InputError(f"{path} {problem}.")
+    return path and path.resolve()
+
+
+@app.command()
+def run(
+    folder: Annotated[
+        Path, typer.Argument(help="The book's tapes, and an optional book.toml. It is only read.")
+    ],
+    book: Annotated[str | None, typer.Option(help="The book's name. Default: the folder's.")] = None,
+    macro: Annotated[
+        Path | None, typer.Option(help="A folder of macro files. Default: macro in the home.")
+    ] = None,
+    as_of: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM", help="Hide everything after this month.")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="ASSET", help="Build only this asset and what it needs.")
+    ] = None,
+    home: HomeOption = None,
+) -> None:
+    """Read a folder of tapes as a book, and build its tables and report."""
+    from resources.home import Home, book_name
+    from rollrate.settings import load_settings
+
+    folders = {"folder": _folder(folder), "macro": _folder(macro)}
+    load_settings(folder, as_of=as_of)
+    if book is not None and book != book_name(book):
+        raise InputError(
+            f'"{book}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(book)}.'
+        )
+    name, place = book or book_name(folder.resolve().name), Home.locate(home)
+
+    from pipelines.runner import run_book
+    from pipelines.summary import print_summary
+
+    run_book(place, name, until, as_of=as_of, **folders)
+    print_summary(place, name, until)
+
+
+@app.command()
+def demo(home: HomeOption = None) -> None:
+    """Generate the synthetic books, and run them."""
+    import tempfile
+
+    from pipelines.runner import run_book
+    from pipelines.summary import print_summary
+    from resources.home import Home
+    from rollrate.synthetic import write_book
+
+    place = Home.locate(home).create()
+    for name, layout, loans in DEMO_BOOKS:
+        out = place.path / "demo" / name
+        if not out.exists():
+            out.parent.mkdir(exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
+                write_book(Path(scratch) / name, layout, loans)
+                (Path(scratch) / name).rename(out)
+        run_book(place, name, folder=out / "tapes", macro=out / "macro")
+    for name, _, _ in DEMO_BOOKS:
+        print_summary(place, name)
+
+
+@app.command()
+def ui(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="Dagster's port.")] = 3000,
+    mlflow_port: Annotated[int, typer.Option(min=1, max=65535, help="MLflow's port.")] = 5000,
+    home: HomeOption = None,
+) -> None:
+    """Start Dagster, with the inbox sensor and the monthly schedule, and MLflow's UI."""
+    from pipelines.ui import serve
+    from resources.home import Home
+
+    raise typer.Exit(serve(Home.locate(home), port, mlflow_port))
+
+
+@app.command()
+def inspect(
+    path: Annotated[Path, typer.Argument(help="A file or a folder.")], home: HomeOption = None
+) -> None:
+    """Say what each file is and what is wrong with it. For an unknown tape, draft a mapping."""
+    from rollrate.panel.inspection import inspect_path
+
+    sound = True
+    for finding in inspect_path(path):
+        print(finding.text, flush=True)
+        sound &= finding.sound
+    if not sound:
+        raise InputError(f"{path} cannot be run as it is. See above.")
+
+
+@app.command()
+def sql(
+    query: Annotated[str, typer.Argument(help="A query in DuckDB's SQL.")],
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print every row as CSV.")] = False,
+    home: HomeOption = None,
+) -> None:
+    """Query the warehouse."""
+    from pipelines.query import run_query
+    from resources.home import Home
+
+    run_query(Home.locate(home), query, as_csv)
+
+
+@app.command()
+def synth(
+    out: Annotated[Path, typer.Argument(help="Gets the folders tapes, macro and truth.")],
+    layout: Annotated[
+        str, typer.Option(help="Such as freddie, fannie, lendingclub, ecb or esma.")
+    ] = "freddie",
+    loans: Annotated[int, typer.Option(min=1, help="How many loans.")] = 1000,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same files.")] = 0,
+    home: HomeOption = None,
+) -> None:
+    """Write a synthetic book in a publisher's layout."""
+    from rollrate.synthetic import write_book
+
+    write_book(out, layout, loans, seed)
+    print(
+        f"Wrote {loans:,} synthetic loans. Run them with: rollrate run {out / 'tapes'} --macro {out / 'macro'}"
+    )
+
+
+def main() -> None:
+    """Exit status 2 is for input that the user must mend, and 1 for any other failure."""
+    try:
+        app()
+    except (InputError, RunFailed) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,18 @@
+"""The code location that Dagster loads."""
+
+import dagster as dg
+
+from assets.graph import STEPS
+from pipelines.automation import inbox_sensor, monthly_refresh
+from pipelines.jobs import build_book
+from resources.books import BookFiles
+
+defs = dg.Definitions(
+    assets=[step.definition() for step in STEPS],
+    jobs=[build_book],
+    sensors=[inbox_sensor],
+    schedules=[monthly_refresh],
+    resources={"book_files": BookFiles()},
+    # A process for each step would spend longer importing than most steps take.
+    executor=dg.in_process_executor,
+)

@@ -1,0 +1,45 @@
+"""The few lines that end a run."""
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from assets.graph import STEP_OF
+from resources.home import Home
+from resources.lake import BookStore
+from resources.stored_book import PublishedBook
+from rollrate.report.page import headline
+
+_STYLES = {"warning": "red", "assumed": "yellow", "skipped": "cyan"}
+
+
+def print_summary(home: Home, name: str, until: str | None = None) -> None:
+    console = Console(soft_wrap=True, highlight=False, markup=False, emoji=False)
+    book = PublishedBook(BookStore(home, name))
+    steps = book.visible.steps
+    stale = [step for step in steps if book.visible.is_stale(step)]
+    if "panel" in steps and "panel" not in stale:
+        tables, facts = steps["panel"].tables, book.facts
+        console.print(
+            f"\n{name}{' (synthetic)' if facts.synthetic else ''}: {tables['loans'].rows:,} loans, "
+            f"{tables['panel'].rows:,} panel rows, {tables['rejects'].rows:,} rejected lines, cut-off {facts.cut_off:%Y-%m}",
+            style="bold",
+        )
+    complete = until in (None, "report")
+    if complete:
+        figures = Table.grid(padding=(0, 2), pad_edge=True)
+        for tile in headline(book):
+            figures.add_row(Text(tile.label), Text(tile.value, justify="right"), Text(tile.detail, "dim"))
+        console.print(figures, soft_wrap=False)
+    for step, entry in steps.items():
+        for kind, text in entry.notes if step not in stale else ():
+            if kind in _STYLES:
+                console.print(Text.assemble((f"  {kind}: ", _STYLES[kind]), text))
+    if stale:
+        console.print(f"  Out of date until the next full run: {', '.join(stale)}.")
+    if until and not complete:
+        console.print(
+            f"Built {until}: {steps[STEP_OF[until].name].tables[until].rows:,} rows, in {home.warehouse}"
+        )
+    else:
+        console.print(f"Report: {home.report(name)}")

@@ -1,0 +1,110 @@
+"""A book in the lake: as it was last published, and as one step of a run sees it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from resources.lake import BookStore, Staging, scan_part
+from resources.manifest import Manifest, Source
+from resources.tracking import TrackedRun, track
+from rollrate.book import Book
+from rollrate.errors import InputError
+from rollrate.settings import Settings, load_settings
+from rollrate.tables import Table
+
+
+class PublishedBook(Book):
+    """Reads the tables of a manifest."""
+
+    def __init__(self, store: BookStore) -> None:
+        self.store, self.name = store, store.book
+        self.visible = store.published()
+        latest = max(self.visible.steps.values(), key=lambda entry: entry.built_at, default=None)
+        self.settings = Settings(**latest.settings) if latest else Settings()
+
+    def parts(self, table: str) -> list[pl.LazyFrame]:
+        stored = self.visible.steps[self._step_of(table)].tables[table]
+        return [scan_part(self.store.root / part) for part in stored.parts]
+
+    def skipped(self, table: Table) -> str | None:
+        return self.visible.steps[self._step_of(table.name)].skipped
+
+    def _step_of(self, table: str) -> str:
+        step = self.visible.step_of(table)
+        if step is None:
+            raise LookupError(f"{table} is not upstream of this step. Add it to the step's needs.")
+        return step
+
+    def load(self, name: str) -> bytes | None:
+        found = (self.store.root / e.folder / name for e in self.visible.steps.values() if name in e.saved)
+        return next((path.read_bytes() for path in found), None)
+
+    def save(self, name: str, data: bytes) -> None:
+        raise TypeError("A published book cannot be changed.")
+
+
+class StoredBook(PublishedBook):
+    """Reads the draft's tables that are upstream of one step, and holds the place for that step's own."""
+
+    def __init__(
+        self, store: BookStore, source: Source, step: str, needs: Sequence[Table], run_id: str
+    ) -> None:
+        self.store, self.source, self.run_id = store, source, run_id
+        self.name = store.book
+        self.folder = store.home.path / source.folder
+        self.settings = load_settings(self.folder, as_of=source.as_of)
+        self.manifest = store.draft()
+        self.needs = dict(self._version(table) for table in needs)
+        self.visible = _upstream(self.manifest, list(self.needs))
+        self.staging = Staging(store.root, step)
+        self.tracked: list[TrackedRun] = []
+
+    def _version(self, table: Table) -> tuple[str, str]:
+        step = self.manifest.step_of(table.name)
+        if step is None or self.manifest.is_stale(step):
+            problem = "has not been built" if step is None else "is out of date"
+            raise InputError(
+                f"{table.name} {problem} for the book {self.name}. Materialise it too, with what it needs."
+            )
+        return step, self.manifest.steps[step].version
+
+    def save(self, name: str, data: bytes) -> None:
+        self.staging.save(name, data)
+
+    @property
+    def macro_folder(self) -> Path:
+        return self.store.home.path / self.source.macro if self.source.macro else self.store.home.macro
+
+    @contextmanager
+    def track(self, name: str) -> Iterator[TrackedRun]:
+        """An MLflow run for one fit, which records the hashes of every file upstream."""
+        files = {
+            file: sha256
+            for table in ("raw", "macro")
+            if self.visible.step_of(table)
+            for file, sha256 in self.parts(table)[0]
+            .select("file", "sha256")
+            .unique(maintain_order=True)
+            .collect()
+            .rows()
+        }
+        tags = {"dagster.run_id": self.run_id, "synthetic": str(self.facts.synthetic).lower()}
+        with track(self.store.home, self.name, name, tags, files) as run:
+            run.params({"cut_off": f"{self.facts.cut_off:%Y-%m}", "seed": self.settings.seed})
+            run.text("settings.json", self.settings.model_dump_json(indent=1))
+            yield run
+        self.tracked.append(run)
+
+
+def _upstream(manifest: Manifest, steps: list[str]) -> Manifest:
+    """The manifest's entries for these steps and all that they rest on, in the order they were built."""
+    found: set[str] = set()
+    while steps:
+        step = steps.pop()
+        if step not in found:
+            found.add(step)
+            steps += manifest.steps[step].needs
+    ordered = sorted(found, key=lambda name: manifest.steps[name].built_at)
+    return Manifest(source=manifest.source, steps={name: manifest.steps[name] for name in ordered})

@@ -1,0 +1,121 @@
+"""MLflow: a run for every fit, tied to the Dagster run and to the files behind it."""
+
+import logging
+import math
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from resources.home import Home
+from rollrate.errors import TooLittleData
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+PORTS = {"ROLLRATE_DAGSTER_PORT": 3000, "ROLLRATE_MLFLOW_PORT": 5000}
+QUIET_MLFLOW = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_DISABLE_AGENT_HINT": "1"}
+_HASHES_AS_TAGS = 50
+
+
+def local_url(variable: str) -> str:
+    return f"http://127.0.0.1:{os.environ.get(variable, PORTS[variable])}"
+
+
+def tracking_uri(home: Home) -> str:
+    path = str(home.path / "mlflow" / "mlflow.db").replace("%", "%25").replace("?", "%3F")
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{path}"
+
+
+def connect(home: Home) -> "MlflowClient":
+    os.environ.update(QUIET_MLFLOW)
+    import mlflow
+
+    for name in ("mlflow", "alembic"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    (home.path / "mlflow").mkdir(exist_ok=True)
+    # Two processes must not both create the database.
+    with home.lock(".mlflow"):
+        return mlflow.MlflowClient(tracking_uri(home), tracking_uri(home))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[^\w .-]|\.{2,}", "_", name)[-200:]
+
+
+class TrackedRun:
+    def __init__(self, client: "MlflowClient", experiment: str, run_id: str) -> None:
+        self.client, self.experiment, self.id = client, experiment, run_id
+
+    @property
+    def url(self) -> str:
+        uri = self.client.tracking_uri
+        server = uri.rstrip("/") if uri.startswith("http") else local_url("ROLLRATE_MLFLOW_PORT")
+        return f"{server}/#/experiments/{self.experiment}/runs/{self.id}"
+
+    def params(self, values: Mapping[str, Any]) -> None:
+        from mlflow.entities import Param
+
+        self.client.log_batch(
+            self.id, params=[Param(_key(name), str(value)[:6000]) for name, value in values.items()]
+        )
+
+    def metrics(self, values: Mapping[str, float | list[float] | None]) -> None:
+        """A list is logged by step, as the loss of each epoch is."""
+        from mlflow.entities import Metric
+
+        now = int(time.time() * 1000)
+        metrics = [
+            Metric(_key(name), float(value), now, step)
+            for name, series in values.items()
+            for step, value in enumerate(series if isinstance(series, list) else [series])
+            if value is not None and math.isfinite(value)
+        ]
+        self.client.log_batch(self.id, metrics=metrics)
+
+    def text(self, name: str, text: str) -> None:
+        self.client.log_text(self.id, text, name)
+
+    def tables(self, frames: Mapping[str, pl.DataFrame]) -> None:
+        for name, frame in frames.items():
+            self.text(f"{name}.json", frame.write_json())
+
+
+@contextmanager
+def track(
+    home: Home, book: str, name: str, tags: dict[str, str], files: dict[str, str]
+) -> Iterator[TrackedRun]:
+    """A run in the book's experiment. It is marked failed if the block fails, and removed if the fit is skipped."""
+    client = connect(home)
+    found = client.get_experiment_by_name(book)
+    if found and found.lifecycle_stage == "deleted":
+        client.restore_experiment(found.experiment_id)
+    local = (
+        None
+        if client.tracking_uri.startswith("http")
+        else (home.path / "mlflow" / "artifacts" / book).as_uri()
+    )
+    experiment = found.experiment_id if found else client.create_experiment(book, local)
+    link = f"{local_url('ROLLRATE_DAGSTER_PORT')}/runs/{tags['dagster.run_id']}"
+    tags = tags | {
+        "book": book,
+        "dagster.url": link,
+        "mlflow.note.content": f"Built by [this Dagster run]({link}).",
+    }
+    tags |= {f"sha256.{_key(file)}": sha256 for file, sha256 in list(files.items())[:_HASHES_AS_TAGS]}
+    run = TrackedRun(client, experiment, client.create_run(experiment, run_name=name, tags=tags).info.run_id)
+    try:
+        client.log_dict(run.id, files, "input_hashes.json")
+        yield run
+    except TooLittleData:
+        client.set_terminated(run.id, "KILLED")
+        client.delete_run(run.id)
+        raise
+    except BaseException:
+        client.set_terminated(run.id, "FAILED")
+        raise
+    client.set_terminated(run.id)

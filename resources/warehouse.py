@@ -1,0 +1,117 @@
+"""`warehouse.duckdb`: every book's tables, built beside the old file and renamed into place.
+
+A DuckDB file admits one writer or many readers. No process of ours ever writes to the file that people open.
+"""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from resources.home import Home
+from resources.manifest import Manifest, StoredTable
+from rollrate.tables import Column, Table
+
+PUBLISHED = "published.json"
+# Extensions would be downloaded, and nothing may leave the machine.
+OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
+
+_STEP = Column("step", "text", "The step, which is named after its first table.")
+NOTES = Table(
+    "notes",
+    "Everything that qualifies the results: warnings, assumptions, and what was skipped and why.",
+    (_STEP, Column("text", "text", "The remark.")),
+    (Column("kind", "text", "Its kind.", ("warning", "assumed", "skipped", "info")),),
+)
+LINEAGE = Table(
+    "lineage",
+    "Which run built each table.",
+    (Column("asset", "text", "The table."),),
+    (
+        _STEP,
+        Column("rows", "count", "Its rows."),
+        Column("stale", "flag", "Something that it rests on has changed since it was built."),
+        Column("built_at", "text", "When it was built, in UTC."),
+        Column("seconds", "number", "How long the step took."),
+        Column("dagster_run", "text", "The Dagster run's id."),
+        Column("mlflow_runs", "text", "The ids of its MLflow runs."),
+    ),
+)
+
+
+def notes_of(manifest: Manifest) -> pl.DataFrame:
+    rows = [(step, note.text, note.kind) for step, entry in manifest.steps.items() for note in entry.notes]
+    return pl.DataFrame(rows, schema=NOTES.schema, orient="row")
+
+
+def lineage_of(manifest: Manifest) -> pl.DataFrame:
+    rows = [
+        (name, step, table.rows, manifest.is_stale(step), f"{entry.built_at:%Y-%m-%d %H:%M:%S}", entry.seconds,
+         entry.dagster_run, " ".join(entry.mlflow_runs) or None)
+        for step, entry in manifest.steps.items()
+        for name, table in entry.tables.items()
+    ]  # fmt: skip
+    return pl.DataFrame(rows, schema=LINEAGE.schema, orient="row")
+
+
+def published_books(home: Home) -> dict[str, Manifest]:
+    return {path.parent.name: Manifest.read(path) for path in sorted(home.lake.glob(f"*/{PUBLISHED}"))}
+
+
+def quoted(text: object) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def unglobbed(path: Path) -> str:
+    """A path that DuckDB will not take for a pattern."""
+    return re.sub(r"([\[*?])", r"[\1]", str(path))
+
+
+def build_warehouse(home: Home, newer: dict[str, Manifest]) -> None:
+    """The caller holds the warehouse's lock. `newer` manifests stand in for the published ones."""
+    books = dict(sorted((published_books(home) | newer).items()))
+    tables: dict[str, dict[str, StoredTable]] = defaultdict(dict)
+    for book, manifest in books.items():
+        for entry in manifest.steps.values():
+            for name, stored in entry.tables.items():
+                tables[name][book] = stored
+
+    building = home.path / ".warehouse-building.duckdb"
+    for leftover in home.path.glob(f"{building.name}*"):
+        if leftover.is_file():
+            leftover.unlink()
+    with duckdb.connect(building, config=OFFLINE) as db:
+        db.begin()
+        db.execute(f"CREATE MACRO lake_file(part) AS {_home_expression(home)} || 'lake/' || part")
+        for name, by_book in tables.items():
+            selects = (_select(book, stored) for book, stored in by_book.items())
+            kind = "VIEW" if any(stored.large for stored in by_book.values()) else "TABLE"
+            db.execute(f'CREATE {kind} "{name}" AS {" UNION ALL BY NAME ".join(selects)}')
+        for table, describe in ((NOTES, notes_of), (LINEAGE, lineage_of)):
+            rows = pl.concat(
+                describe(m).select(pl.lit(book).alias("book"), pl.all()) for book, m in books.items()
+            )
+            db.from_arrow(rows.to_arrow()).create(table.name)
+        db.commit()
+    # A log that a notebook left for the old file must not be replayed into the new one.
+    home.warehouse.with_name(f"{home.warehouse.name}.wal").unlink(missing_ok=True)
+    building.replace(home.warehouse)
+
+
+def _select(book: str, stored: StoredTable) -> str:
+    files = ", ".join(f"lake_file({quoted(f'{book}/{part}')})" for part in stored.parts)
+    return f"SELECT {quoted(book)} AS book, * FROM read_parquet([{files}], hive_partitioning = false)"
+
+
+def _home_expression(home: Home) -> str:
+    """SQL for the home's path, so that views keep working in a home that was moved or copied.
+
+    DuckDB has no function for a database's own folder that a view can use, but its default folder for
+    temporary files lies beside the file. Where that was changed, the path at the time of building serves.
+    """
+    beside = f"regexp_extract(current_setting('temp_directory'), {quoted(f'^(.*){home.warehouse.name}[.]tmp$')}, 1)"
+    found = f"ends_with(current_setting('temp_directory'), {quoted(home.warehouse.name + '.tmp')})"
+    path = f"CASE WHEN {found} THEN {beside} ELSE {quoted(f'{home.path}/')} END"
+    return rf"regexp_replace({path}, '([\[*?])', '[\1]', 'g')"

@@ -1,0 +1,84 @@
+"""What a section of the report is made of. Blocks hold plain text; the template escapes it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.report.formats import Format, show
+from rollrate.tables import Table
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Tiles:
+    tiles: Sequence[Tile]
+
+
+@dataclass(frozen=True)
+class Grid:
+    title: str
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    caption: str = ""
+    wide: bool = True
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    figure: dict[str, Any]
+    """Plotly's `data` and `layout`."""
+    caption: str = ""
+    wide: bool = False
+
+
+Block = Heading | Text | Tiles | Grid | Chart
+
+
+@dataclass(frozen=True)
+class Section:
+    """It opens with the notes of the steps behind its `tables`, which say if any was skipped."""
+
+    title: str
+    tables: Sequence[Table]
+    blocks: Callable[[Book], Iterable[Block]]
+    headline: Callable[[Book], Iterable[Tile]] = lambda _: ()
+    """Its figures for the first screen, and for the command line's summary."""
+    terms: Sequence[tuple[str, str]] = ()
+    """Definitions for the glossary."""
+
+
+def grid(
+    title: str,
+    frame: pl.DataFrame,
+    columns: Mapping[str, tuple[str, Format]],
+    caption: str = "",
+    wide: bool = True,
+    most: int = 60,
+) -> Grid:
+    """A table of the frame's `columns`, each with its heading and format, cut off after `most` rows."""
+    formats = [kind for _, kind in columns.values()]
+    rows = [list(map(show, row, formats)) for row in frame.select(*columns).head(most).iter_rows()]
+    if len(frame) > most:
+        caption = f"{caption} The first {most:,} of {len(frame):,} rows; the warehouse has them all.".strip()
+    numeric = [kind not in ("text", "month") for kind in formats]
+    return Grid(title, [heading for heading, _ in columns.values()], numeric, rows, caption, wide)

@@ -1,0 +1,87 @@
+"""The end of the report: the files, settings and runs behind its figures."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.panel.tables import RAW
+from rollrate.report.blocks import Block, Text, grid
+from rollrate.tapes.macro import MACRO
+
+c = pl.col
+_MOST_FILES = 2_000
+
+
+def provenance(
+    book: Book, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Mapping[str, Any]
+) -> Iterator[Block]:
+    yield grid(
+        "Tapes, earliest delivery first",
+        book.read(RAW),
+        {
+            "file": ("File", "text"),
+            "layout": ("Layout", "text"),
+            "lines": ("Lines", "count"),
+            "sha256": ("SHA-256", "text"),
+        },
+        most=_MOST_FILES,
+    )
+    macro = (
+        book.read(MACRO)
+        .group_by("file", "sha256")
+        .agg(last=c("month").filter(~c("filled")).max())
+        .sort("file")
+    )
+    if len(macro):
+        columns = {"file": ("File", "text"), "last": ("Last value", "month"), "sha256": ("SHA-256", "text")}
+        yield grid("Macro files", macro, columns, most=_MOST_FILES)  # type: ignore[arg-type]
+
+    used: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for step, values in settings.items():
+        for setting in _flat(values):
+            used[setting].append(step)
+    rows = [
+        (*setting, "all" if len(steps) == len(settings) else ", ".join(steps))
+        for setting, steps in used.items()
+    ]
+    if rows:
+        frame = pl.DataFrame(rows, schema=["setting", "value", "steps"], orient="row")
+        yield grid(
+            "Settings that differ from their defaults",
+            frame,
+            {n: (n.capitalize(), "text") for n in frame.columns},
+            most=500,
+        )
+    else:
+        yield Text("Every setting has its default value.")
+
+    qualifying = notes.filter(c("kind").is_in(["assumed", "skipped"]))
+    if len(qualifying):
+        yield grid(
+            "What was assumed or skipped",
+            qualifying,
+            {"kind": ("Kind", "text"), "text": ("Detail", "text")},
+            most=500,
+        )
+    yield grid(
+        "Runs",
+        lineage.unique("step", keep="first", maintain_order=True),
+        {
+            "step": ("Step", "text"),
+            "built_at": ("Built (UTC)", "text"),
+            "dagster_run": ("Dagster run", "text"),
+            "mlflow_runs": ("MLflow runs", "text"),
+        },
+    )
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in values.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,155 @@
+"""What the book holds, and how it has run off."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.months import shift_month
+from rollrate.panel.pools import POOL_MONTHS, annual
+from rollrate.panel.states import EXITS, LIVE
+from rollrate.panel.tables import BOOK_MONTHS, LOANS
+from rollrate.report.blocks import Block, Section, Text, Tile, grid
+from rollrate.report.charts import Axis, plot
+from rollrate.report.formats import STATE_NAMES, money_unit, short_money, show
+from rollrate.report.sections.strata import stratification, vintage_curves
+
+c = pl.col
+_MONTH = Axis("month", "Month", "month")
+
+
+def _standing(book: Book) -> pl.DataFrame:
+    """Loans and amounts by where each stands at the cut-off."""
+    group = (
+        pl.when(c("standing") == "censored")
+        .then(pl.lit("Stopped reporting"))
+        .otherwise(c("state").fill_null("unknown"))
+    )
+    live = c("standing").is_in(["live", "carried"])
+    order = {name: place for place, name in enumerate([*LIVE, "unknown", *EXITS])}
+    return (
+        book.scan(LOANS)
+        .group_by(group=group, live=live)
+        .agg(
+            loans=pl.len(),
+            balance=c("balance").sum(),
+            **{
+                name: pl.when(c(name).count() > 0).then(c(name).sum())
+                for name in ("original_balance", "exit_balance", "net_loss")
+            },
+        )
+        .collect()
+        .sort(c("group").replace_strict(order, default=len(order)))
+    )
+
+
+def _speeds(book: Book) -> pl.DataFrame:
+    defaulted = c("begin_balance").filter(c("state") == "liquidated").sum()
+    months = (
+        book.read(BOOK_MONTHS).group_by("month").agg(c("begin_balance", "prepaid").sum(), defaulted=defaulted)
+    )
+    return months.filter(c("begin_balance") > 0).sort("month")
+
+
+def _headline(book: Book) -> Iterator[Tile]:
+    live = _standing(book).filter("live")
+    balance, currency = float(live["balance"].sum()), book.facts.currency
+    yield Tile("Balance", short_money(balance, currency), f"{live['loans'].sum():,} live loans")
+    if balance > 0:
+        late, seriously = (live.filter(c("group").is_in(LIVE[start:])) for start in (1, 3))
+        detail = f"{late['loans'].sum():,} loans; {show(float(seriously['balance'].sum()) / balance, 'percent')} is 90+"
+        yield Tile(
+            "30+ days late, by balance", show(float(late["balance"].sum()) / balance, "percent"), detail
+        )
+    year = _speeds(book).filter(c("month") > shift_month(book.facts.cut_off, -12))
+    if len(year):
+        for label, flow in (("CPR", "prepaid"), ("CDR", "defaulted")):
+            rate = year.select(annual(c(flow).sum() / c("begin_balance").sum())).item()
+            yield Tile(
+                label, show(rate, "percent"), f"last {len(year)} months" if len(year) > 1 else "last month"
+            )
+
+
+def _blocks(book: Book) -> Iterator[Block]:
+    unit, standing = money_unit(book.facts.currency), _standing(book)
+    if not standing["live"].any():
+        yield Text(
+            "No loan is live at the cut-off. To value the book as it stood in an earlier month, set as_of."
+        )
+    yield grid(
+        f"Loans at the cut-off ({unit})",
+        standing.with_columns(
+            c("group").replace(STATE_NAMES), balance=pl.when("live").then("balance")
+        ).with_columns(share=c("balance") / c("balance").sum()),
+        {
+            "group": ("State", "text"),
+            "loans": ("Loans", "count"),
+            "balance": ("Balance", "money"),
+            "share": ("Share", "percent"),
+            "original_balance": ("Original balance", "money"),
+            "exit_balance": ("Owed at exit", "money"),
+            "net_loss": ("Net loss", "money"),
+        },
+    )
+    if book.facts.first_month < book.facts.cut_off:
+        yield from _history(book, unit)
+    yield from stratification(book)
+
+
+def _history(book: Book, unit: str) -> Iterator[Block]:
+    months = book.read(BOOK_MONTHS).filter(~c("state").is_in(EXITS))
+    states = pl.DataFrame({"state": [state for state in (*LIVE, "unknown") if state in months["state"]]})
+    cells = (
+        states.join(months.select(c("month").unique().sort()), how="cross", maintain_order="left_right")
+        .join(months, on=["state", "month"], how="left", maintain_order="left")
+        .with_columns(c("balance").fill_null(0))
+        .with_columns(share=c("balance") / c("balance").sum().over("month"))
+    )
+    yield plot(
+        "Balance by state",
+        cells,
+        _MONTH,
+        Axis("balance", f"Balance ({unit})", "money"),
+        "state",
+        style="area",
+    )
+    late = cells.filter(c("state").is_in(LIVE[1:]))
+    if len(late):
+        yield plot(
+            "Delinquency", late, _MONTH, Axis("share", "Share of balance", "percent"), "state", style="area"
+        )
+    speeds = _speeds(book)
+    if len(speeds):
+        quarter = c("begin_balance").rolling_sum_by("month", "3mo")
+        for title, label, flow in (
+            ("Prepayment speed", "CPR", "prepaid"),
+            ("Liquidation speed", "CDR", "defaulted"),
+        ):
+            rates = speeds.with_columns(rate=annual(c(flow).rolling_sum_by("month", "3mo") / quarter))
+            yield plot(
+                title,
+                rates,
+                _MONTH,
+                Axis("rate", f"{label} (a year)", "percent"),
+                caption="Over three months at a time.",
+            )
+    yield from vintage_curves(book)
+
+
+SECTION = Section(
+    "Portfolio",
+    (LOANS, BOOK_MONTHS, POOL_MONTHS),
+    _blocks,
+    _headline,
+    terms=(
+        ("Cut-off", "The last month that the figures use."),
+        (
+            "CPR",
+            "Conditional prepayment rate: the share of the balance paid ahead of schedule, as a yearly rate.",
+        ),
+        ("CDR", "Conditional default rate: the share of the balance liquidated, as a yearly rate."),
+        ("Liquidated", "Closed by a credit event, such as a foreclosure sale or a charge-off."),
+        ("LTV", "Loan to value: the loan over the value of the property."),
+        ("Vintage", "The year in which loans were made."),
+    ),
+)

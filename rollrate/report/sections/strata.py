@@ -1,0 +1,130 @@
+"""Stratification tables and vintage curves."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.months import month_number, months_between
+from rollrate.panel.states import LIVE
+from rollrate.panel.tables import LOANS
+from rollrate.report.blocks import Block, Heading, grid
+from rollrate.report.charts import Axis, plot
+from rollrate.report.formats import money_unit
+
+c = pl.col
+_MOST_ROWS = 12
+_MOST_VINTAGES = 10
+_BANDS = {
+    "score": ("Credit score", (620, 660, 700, 740, 780), "{:g}"),
+    "ltv": ("Original LTV", (0.6, 0.7, 0.8, 0.9, 1.0), "{:.0%}"),
+    "original_rate": (
+        "Original rate",
+        (0.02, 0.03, 0.04, 0.05, 0.06, 0.07, 0.08, 0.1, 0.12, 0.15, 0.2),
+        "{:.0%}",
+    ),
+    "original_balance": (
+        "Original balance",
+        (5e3, 1e4, 2e4, 5e4, 1e5, 2e5, 3e5, 5e5, 1e6, 5e6, 2e7),
+        "{:,.0f}",
+    ),
+}
+_CATEGORIES = {"region": "Region", "purpose": "Purpose", "seller": "Seller"}
+
+
+def _cuts() -> Iterator[tuple[str, pl.Expr, pl.Expr | None]]:
+    """Each table's title, its labels, and their order. Without one, the largest comes first."""
+    year = c("origination_month").dt.year()
+    yield "Vintage", year.cast(pl.String), year
+    for name, (title, edges, form) in _BANDS.items():
+        shown = [form.format(edge) for edge in edges]
+        labels = [
+            f"up to {shown[0]}",
+            *(f"over {a} to {b}" for a, b in zip(shown, shown[1:], strict=False)),
+            f"over {shown[-1]}",
+        ]
+        band = pl.when(c(name).is_not_null()).then(pl.sum_horizontal(c(name) > edge for edge in edges))
+        yield title, pl.lit(pl.Series(labels)).gather(band), band
+    for name, title in _CATEGORIES.items():
+        yield title, c(name), None
+
+
+def stratification(book: Book) -> Iterator[Block]:
+    """The live loans by balance, or if there are none, all loans by original balance."""
+    loans = book.scan(LOANS)
+    live = loans.filter(c("standing").is_in(["live", "carried"]))
+    if live.select(pl.len()).collect().item():
+        yield Heading("Stratification of the live loans")
+        loans, amount, bad, bad_name = live, "Balance", c("state").is_in(LIVE[1:]), "30+ late"
+    else:
+        yield Heading("Stratification of all loans, by original balance")
+        loans = loans.with_columns(balance="original_balance")
+        amount, bad, bad_name = "Lent", c("state") == "liquidated", "Liquidated"
+    for title, label, order in _cuts():
+        rows = (
+            loans.group_by(label=label, order=pl.lit(0) if order is None else order)
+            .agg(loans=pl.len(), balance=c("balance").sum(), bad=c("balance").filter(bad).sum())
+            .collect()
+            .sort(c("label").is_null(), "order", -c("balance"), "label")
+        )
+        if not rows["label"].count():
+            continue
+        if order is None and len(rows) > _MOST_ROWS:
+            rest = rows[_MOST_ROWS - 1 :].select(
+                c("loans", "balance", "bad").sum(), label=pl.lit("all others")
+            )
+            rows = pl.concat([rows[: _MOST_ROWS - 1], rest], how="diagonal")
+        rows = rows.with_columns(
+            c("label").fill_null("not reported"),
+            share=c("balance") / c("balance").sum(),
+            bad=c("bad") / c("balance"),
+        )
+        yield grid(
+            f"By {title[0].lower()}{title[1:]}",
+            rows,
+            {
+                "label": (title, "text"),
+                "loans": ("Loans", "count"),
+                "balance": (f"{amount} ({money_unit(book.facts.currency)})", "money"),
+                "share": ("Share", "percent"),
+                "bad": (bad_name, "percent"),
+            },
+            wide=False,
+        )
+
+
+def vintage_curves(book: Book) -> Iterator[Block]:
+    """Each vintage is drawn as far as the age that its youngest loan had reached at the cut-off."""
+    loans = book.scan(LOANS).filter(c("original_balance") > 0).drop_nulls("origination_month")
+    loans = loans.with_columns(vintage=c("origination_month").dt.year().cast(pl.String))
+    reach = month_number(pl.lit(book.facts.cut_off)) - month_number("origination_month").max()
+    vintages = loans.group_by("vintage").agg(lent=c("original_balance").sum(), reach=reach).collect()
+    vintages = vintages.filter(c("reach") > 0).top_k(_MOST_VINTAGES, by=["lent", "vintage"])
+    if vintages.is_empty():
+        return
+    exits = (
+        loans.drop_nulls("exit_month")
+        .group_by("vintage", age=months_between("origination_month", "exit_month").clip(0).cast(pl.Int64))
+        .agg(
+            c("exit_balance").filter(c("state") == state).sum().alias(state)
+            for state in ("liquidated", "prepaid")
+        )
+        .collect()
+    )
+    curves = (
+        vintages.with_columns(age=pl.int_ranges(0, c("reach").clip(upper_bound=480) + 1))
+        .explode("age")
+        .join(exits, on=["vintage", "age"], how="left")
+        .sort("vintage", "age")
+        .with_columns(c("liquidated", "prepaid").fill_null(0).cum_sum().over("vintage") / c("lent"))
+    )
+    for state in ("liquidated", "prepaid"):
+        if curves[state].sum():
+            yield plot(
+                f"Balance {state} by vintage",
+                curves,
+                Axis("age", "Age (months)", "count"),
+                Axis(state, "Share of original balance", "percent"),
+                "vintage",
+                caption="Cumulative, for loans closed in full. Exits before the first tape are not seen.",
+            )

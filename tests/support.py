@@ -1,0 +1,98 @@
+"""Run the pipeline's steps in memory, without Dagster's machinery, MLflow or a home."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
+import polars as pl
+import pytest
+
+from assets.graph import STEP_OF, steps_until
+from rollrate.book import Book
+from rollrate.errors import TooLittleData
+from rollrate.notes import collect_notes, note
+from rollrate.settings import Settings, load_settings
+
+
+def sample(name):
+    """A folder of real data. The test is skipped if there is none."""
+    if not os.environ.get("ROLLRATE_SAMPLES"):
+        pytest.skip("ROLLRATE_SAMPLES is not set")
+    return Path(os.environ["ROLLRATE_SAMPLES"]).resolve() / name
+
+
+def rollrate(*arguments, home=None, **options):
+    """Run the command line in a process of its own."""
+    command = [sys.executable, "-m", "pipelines", *map(str, arguments), *(["--home", str(home)] if home else [])]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+class MemoryBook(Book):
+    """`book["loans"]` builds that table and what it needs, once. `settings` replace sections of book.toml."""
+
+    def __init__(self, folder, macro=None, scenarios=None, **settings):
+        self.name, self.folder = "book", Path(folder)
+        self.macro_folder, self.scenario_folder = macro, scenarios
+        self.settings = Settings(**load_settings(self.folder).model_dump(exclude_unset=True) | settings)
+        self._scratch = tempfile.TemporaryDirectory()
+        self.store = SimpleNamespace(cache=Path(self._scratch.name), published=lambda: SimpleNamespace(source=None))
+        self.frames, self.saved, self.notes = {}, {}, {}
+
+    def __getitem__(self, table):
+        for step in steps_until(table):
+            if step.name not in self.frames:
+                self._build(step)
+        return pl.concat(self.frames[table])
+
+    def _build(self, step):
+        tables = {table.name: table for table in step.tables}
+        frames = {name: [] for name in tables}
+        with collect_notes() as notes:
+            try:
+                built = step.build(self)
+                for shard in [built] if isinstance(built, dict) else built:
+                    for name, frame in shard.items():
+                        frames[name].append(tables[name].conform(frame))
+                        assert not tables[name].faults(frames[name][-1]), (name, tables[name].faults(frames[name][-1]))
+            except TooLittleData as reason:
+                note("skipped", f"{step.name} was skipped: {reason}.")
+                frames = {name: [] for name in tables}
+        frames = {name: parts or [tables[name].empty()] for name, parts in frames.items()}
+        for name, table in tables.items():
+            key = [column.name for column in table.key]
+            assert not key or not pl.concat(frames[name]).select(key).is_duplicated().any(), f"{name} repeats a key"
+        for check in step.checks:
+            faults = check.find_faults(pl.concat(frames[check.table.name]))
+            assert not (check.blocking and faults), faults
+        self.frames |= frames
+        self.notes[step.name] = notes
+
+    def remarks(self, kind=None):
+        """The text of the notes made so far."""
+        return " ".join(n.text for notes in self.notes.values() for n in notes if kind in (None, n.kind))
+
+    def parts(self, table):
+        if table not in self.frames:
+            self[table]
+        return [frame.lazy() for frame in self.frames[table]]
+
+    def skipped(self, table):
+        step = STEP_OF[table.name]
+        if any(len(self[each.name]) for each in step.tables):
+            return None
+        return next((n.text for n in self.notes[step.name] if n.kind == "skipped"), None)
+
+    def save(self, name, data):
+        self.saved[name] = data
+
+    def load(self, name):
+        return self.saved.get(name)
+
+    @contextmanager
+    def track(self, name):
+        yield MagicMock()
