@@ -65,9 +65,11 @@ def positional(fields: Mapping[int, Field], width: int) -> list[pl.Expr]:
 
 
 def append_pipes(folder: Path, rows: pl.LazyFrame, file_name: pl.Expr, columns: list[pl.Expr]) -> None:
-    """Add each row to the headerless pipe file that `file_name` gives it."""
+    """Add each row to the headerless pipe file that `file_name` gives it. A file's rows come together."""
     table = rows.select(*columns, file=file_name).collect()
-    for (name,), lines in table.partition_by("file", as_dict=True, include_key=False).items():
+    start = 0
+    for count, name in table.drop_in_place("file").rle().struct.unnest().iter_rows():
+        lines, start = table.slice(start, count), start + count
         with (folder / name).open("ab") as file:
             lines.write_csv(file, include_header=False, separator="|", quote_style="never", float_precision=2)
 
