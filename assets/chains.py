@@ -13,7 +13,9 @@ def transitions(book: StoredBook) -> Frames:
         matrix = build_transitions(book)
         run.params({"step_months": book.facts.step})
         seen = matrix.filter(basis="observed").select("from_state", "to_state", "probability")
-        run.metrics({"moves": matrix["n"].sum()} | {f"{start} to {end}": p for start, end, p in seen.rows()})
+        run.metrics(
+            {"moves": int(matrix["n"].sum())} | {f"{start} to {end}": p for start, end, p in seen.rows()}
+        )
         run.tables({"transitions": matrix})
     return {"transitions": matrix}
 

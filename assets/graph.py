@@ -3,7 +3,7 @@
 from assets import chains, panel, report, risk, tapes
 from assets.step import Step
 from rollrate.errors import InputError
-from rollrate.settings import suggest
+from rollrate.settings.base import suggest
 
 STEPS: tuple[Step, ...] = (
     *tapes.STEPS,

@@ -22,7 +22,8 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
         tables, facts = steps["panel"].tables, book.facts
         console.print(
             f"\n{name}{' (synthetic)' if facts.synthetic else ''}: {tables['loans'].rows:,} loans, "
-            f"{tables['panel'].rows:,} panel rows, {tables['rejects'].rows:,} rejected lines, cut-off {facts.cut_off:%Y-%m}",
+            f"{tables['panel'].rows:,} panel rows, {tables['rejects'].rows:,} rejected lines, "
+            f"cut-off {facts.cut_off:%Y-%m}",
             style="bold",
         )
     complete = until in (None, "report")

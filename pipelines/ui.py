@@ -44,8 +44,8 @@ def serve(home: Home, port: int, mlflow_port: int) -> int:
     # MLflow's job runner starts several idle processes, for features that are not used here.
     os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
 
-    for name in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(name, signal.default_int_handler)
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, signal.default_int_handler)
     running = {}
     try:
         for name, (_, number, arguments) in servers.items():

@@ -18,19 +18,21 @@ BOOKS = dg.DynamicPartitionsDefinition(name="books")
 PARTITION_TAG = "dagster/partition"
 
 
-class BookFiles(dg.ConfigurableResource):  # type: ignore[type-arg]
+class BookFiles(dg.ConfigurableResource):
     """Where the book's files are. Whatever is left blank is as in the book's last successful run."""
 
     folder: str | None = Field(
-        None, description="The folder of tapes. For a new book, inbox/<book> in the home."
+        default=None, description="The folder of tapes. For a new book, inbox/<book> in the home."
     )
     macro: str | None = Field(
-        None, description="The folder of macro files. For a new book, macro in the home."
+        default=None, description="The folder of macro files. For a new book, macro in the home."
     )
     scenarios: str | None = Field(
-        None, description="The folder of scenario files. For a new book, scenarios in the home."
+        default=None, description="The folder of scenario files. For a new book, scenarios in the home."
     )
-    as_of: str | None = Field(None, description="The cut-off as YYYY-MM, in place of the one in book.toml.")
+    as_of: str | None = Field(
+        default=None, description="The cut-off as YYYY-MM, in place of the one in book.toml."
+    )
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:

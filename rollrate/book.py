@@ -8,7 +8,8 @@ from functools import cached_property
 
 import polars as pl
 
-from rollrate.settings import AssetClass, Settings
+from rollrate.settings import Settings
+from rollrate.settings.tapes import AssetClass
 from rollrate.tables import Table
 
 

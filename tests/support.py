@@ -28,7 +28,13 @@ def sample(name):
 
 def rollrate(*arguments, home=None, **options):
     """Run the command line in a process of its own."""
-    command = [sys.executable, "-m", "pipelines", *map(str, arguments), *(["--home", str(home)] if home else [])]
+    command = [
+        sys.executable,
+        "-m",
+        "pipelines",
+        *map(str, arguments),
+        *(["--home", str(home)] if home else []),
+    ]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
@@ -40,7 +46,9 @@ class MemoryBook(Book):
         self.macro_folder, self.scenario_folder = macro, scenarios
         self.settings = Settings(**load_settings(self.folder).model_dump(exclude_unset=True) | settings)
         self._scratch = tempfile.TemporaryDirectory()
-        self.store = SimpleNamespace(cache=Path(self._scratch.name), published=lambda: SimpleNamespace(source=None))
+        self.store = SimpleNamespace(
+            cache=Path(self._scratch.name), published=lambda: SimpleNamespace(source=None)
+        )
         self.frames, self.saved, self.notes = {}, {}, {}
 
     def __getitem__(self, table):
@@ -58,14 +66,19 @@ class MemoryBook(Book):
                 for shard in [built] if isinstance(built, dict) else built:
                     for name, frame in shard.items():
                         frames[name].append(tables[name].conform(frame))
-                        assert not tables[name].faults(frames[name][-1]), (name, tables[name].faults(frames[name][-1]))
+                        assert not tables[name].faults(frames[name][-1]), (
+                            name,
+                            tables[name].faults(frames[name][-1]),
+                        )
             except TooLittleData as reason:
                 note("skipped", f"{step.name} was skipped: {reason}.")
                 frames = {name: [] for name in tables}
         frames = {name: parts or [tables[name].empty()] for name, parts in frames.items()}
         for name, table in tables.items():
             key = [column.name for column in table.key]
-            assert not key or not pl.concat(frames[name]).select(key).is_duplicated().any(), f"{name} repeats a key"
+            assert not key or not pl.concat(frames[name]).select(key).is_duplicated().any(), (
+                f"{name} repeats a key"
+            )
         for check in step.checks:
             faults = check.find_faults(pl.concat(frames[check.table.name]))
             assert not (check.blocking and faults), faults

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np  # noqa: F401  (loads the library that the controller has to find)
-from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
+from threadpoolctl import ThreadpoolController
 
 
 @cache

@@ -21,21 +21,29 @@ class Rule(NamedTuple):
 
 _MISSING = "They are missing from every figure."
 RULES = {
-    "unparsable_line": Rule("reject", "Lines with the wrong number of fields or an unreadable key value", _MISSING),
+    "unparsable_line": Rule(
+        "reject", "Lines with the wrong number of fields or an unreadable key value", _MISSING
+    ),
     "no_key": Rule("reject", "Lines with no usable loan id or month", _MISSING),
     "duplicate": Rule("reject", "Exact duplicates within a file"),
-    "conflicting_rows": Rule("reject", "Lines that a later line of the same file contradicts", "The last line was used."),
+    "conflicting_rows": Rule(
+        "reject", "Lines that a later line of the same file contradicts", "The last line was used."
+    ),
     "after_exit": Rule("reject", "Rows after the loan closed"),
     "several_payments": Rule("merge", "Further payments in one month"),
     "repeated": Rule("merge", "Lines that a later delivery repeats"),
-    "restated": Rule("merge", "Lines that a later delivery changes", "The later values were used; see tape.order."),
+    "restated": Rule(
+        "merge", "Lines that a later delivery changes", "The later values were used; see tape.order."
+    ),
     "no_history": Rule("leave out", "Origination, collateral and mapping records with no monthly history"),
     "after_cut_off": Rule("leave out", "Lines after the as_of month"),
     "unreadable_value": Rule("flag", "Unreadable values that were dropped from a line"),
     "negative_balance": Rule("flag", "Rows with a negative balance"),
     "negative_arrears": Rule("flag", "Rows with negative arrears"),
     "negative_payment": Rule("flag", "Rows with a negative payment"),
-    "balance_roll": Rule("flag", "Rows where opening balance less principal and charge-off is not the closing balance"),
+    "balance_roll": Rule(
+        "flag", "Rows where opening balance less principal and charge-off is not the closing balance"
+    ),
     "payment_split": Rule("flag", "Rows where the amount paid is not principal plus interest plus fees"),
     "charge_off_unmarked": Rule("flag", "Rows with a charge-off amount but no charge-off flag"),
     "paid_with_balance": Rule("flag", "Loans paid off with a balance left"),
@@ -44,13 +52,23 @@ RULES = {
     "gap": Rule("flag", "Gaps in a loan's history"),
     "no_origination": Rule("flag", "Loans with no origination record", "They have no origination fields."),
     "balance_filled": Rule("flag", "Masked or blank balances that were filled from the schedule"),
-    "unknown_balance": Rule("flag", "Rows with no balance and no terms to fill it from", "Totals leave them out."),
+    "unknown_balance": Rule(
+        "flag", "Rows with no balance and no terms to fill it from", "Totals leave them out."
+    ),
     "unknown_state": Rule("flag", "Open rows whose state the tape does not give"),
     "unknown_loss": Rule("flag", "Liquidations with no disclosed loss", "Severity leaves them out."),
-    "loss_mismatch": Rule("flag", "Published losses that differ from the sum of their parts", "The sum was used."),
-    "carried": Rule("flag", "Live loans missing only from the last report", "They are carried at their last state and balance."),
-    "censored": Rule("flag", "Loans that stopped reporting without closing", "They are not in the starting portfolio."),
-}  # fmt: skip
+    "loss_mismatch": Rule(
+        "flag", "Published losses that differ from the sum of their parts", "The sum was used."
+    ),
+    "carried": Rule(
+        "flag",
+        "Live loans missing only from the last report",
+        "They are carried at their last state and balance.",
+    ),
+    "censored": Rule(
+        "flag", "Loans that stopped reporting without closing", "They are not in the starting portfolio."
+    ),
+}
 
 _COLUMNS = {"reject": "rejected", "merge": "merged", "leave out": "left_out"}
 # A few bad lines in a tiny file say nothing about the rest of it.

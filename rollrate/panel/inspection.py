@@ -72,7 +72,8 @@ def _not_a_tape(file: Path, name: str, settings: Settings, error: InputError) ->
                 if macro := read_macro_file(grid, settings.macro):
                     values = macro.values
                     span = f", to {values['month'].max():%Y-%m}" if len(values) else ""  # type: ignore[str-bytes-safe]
-                    regions = f"{', '.join(values['measure'].unique().sort())} for {values['region'].n_unique()} region(s)"
+                    measures = ", ".join(values["measure"].unique().sort())
+                    regions = f"{measures} for {values['region'].n_unique()} region(s)"
                     findings.append(
                         Finding(
                             f"{grid.name}: {macro.publisher}; {regions}{span}. It belongs in the macro folder."

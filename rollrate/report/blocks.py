@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import polars as pl
 
@@ -70,13 +70,13 @@ class Section:
 def grid(
     title: str,
     frame: pl.DataFrame,
-    columns: Mapping[str, tuple[str, Format]],
+    columns: Mapping[str, tuple[str, str]],
     caption: str = "",
     wide: bool = True,
     most: int = 60,
 ) -> Grid:
     """A table of the frame's `columns`, each with its heading and format, cut off after `most` rows."""
-    formats = [kind for _, kind in columns.values()]
+    formats = [cast(Format, kind) for _, kind in columns.values()]
     rows = [list(map(show, row, formats)) for row in frame.select(*columns).head(most).iter_rows()]
     if len(frame) > most:
         caption = f"{caption} The first {most:,} of {len(frame):,} rows; the warehouse has them all.".strip()

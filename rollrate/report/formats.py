@@ -47,7 +47,8 @@ def short_money(value: float | None, currency: str | None) -> str:
         ((s, x) for s, x in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(value) >= s), (1, "")
     )
     scaled = abs(value) / size
-    return f"{'−' if value < 0 else ''}{sign}{scaled:,.{0 if not suffix or scaled >= 100 else 1 if scaled >= 10 else 2}f}{suffix}"
+    decimals = 0 if not suffix or scaled >= 100 else 1 if scaled >= 10 else 2
+    return f"{'−' if value < 0 else ''}{sign}{scaled:,.{decimals}f}{suffix}"
 
 
 def money_unit(currency: str | None) -> str:

@@ -38,7 +38,7 @@ def provenance(
     )
     if len(macro):
         columns = {"file": ("File", "text"), "last": ("Last value", "month"), "sha256": ("SHA-256", "text")}
-        yield grid("Macro files", macro, columns, most=_MOST_FILES)  # type: ignore[arg-type]
+        yield grid("Macro files", macro, columns, most=_MOST_FILES)
 
     used: dict[tuple[str, str], list[str]] = defaultdict(list)
     for step, values in settings.items():

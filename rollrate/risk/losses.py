@@ -68,12 +68,15 @@ LOSS_CURVE = Table(
 def build_losses(book: Book) -> Frames:
     parameters = loss_parameters(book)
     settings, loans = book.settings.loss, parameters.loans
-    arrays = [loans[name].to_numpy() for name in ("exposure", "pd", "lgd", "correlation")]
+    exposure, pd, lgd, correlation = (
+        loans[name].to_numpy() for name in ("exposure", "pd", "lgd", "correlation")
+    )
+    arrays = (exposure, pd, lgd, correlation)
     progress(f"simulating {settings.simulations:,} years")
     simulated = simulate_losses(*arrays, scenarios=settings.simulations, seed=book.settings.seed)
 
     rows = [
-        ("vasicek", "expected_loss", 0.0, float(np.sum(arrays[0] * arrays[1] * arrays[2])), None),
+        ("vasicek", "expected_loss", 0.0, float(np.sum(exposure * pd * lgd)), None),
         ("simulation", "expected_loss", 0.0, simulated.mean(), simulated.standard_error("expected_loss")),
     ]
     for level in sorted({*settings.levels, CAPITAL_LEVEL}):
@@ -93,7 +96,8 @@ def build_losses(book: Book) -> Frames:
     if abs(closed - drawn) > _TOLERANCE * abs(drawn) + 2 * simulated.standard_error("var", CAPITAL_LEVEL):
         note(
             "warning",
-            f"The book is as concentrated as {1 / herfindahl(arrays[0]):,.0f} equal loans, so the closed form is unsafe: "
+            f"The book is as concentrated as {1 / herfindahl(exposure):,.0f} equal loans, "
+            "so the closed form is unsafe: "
             f"its 99.9% loss is {closed:,.0f} against {drawn:,.0f} by simulation. Use the simulation.",
         )
 

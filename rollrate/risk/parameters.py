@@ -37,7 +37,8 @@ def starting_portfolio(book: Book) -> pl.DataFrame:
     portfolio = loans.select("loan_id", "state", exposure="balance").collect().sort("loan_id")
     if portfolio.is_empty():
         raise TooLittleData(
-            f"no loan is live at the cut-off, {book.facts.cut_off:%Y-%m}; set as_of to an earlier month to value the book then"
+            f"no loan is live at the cut-off, {book.facts.cut_off:%Y-%m}; "
+            "set as_of to an earlier month to value the book then"
         )
     if unknown := portfolio["state"].null_count():
         note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
@@ -97,12 +98,13 @@ def _default_probabilities(
             counts.loc[state, worse] += 0.5
             patched.append(state)
     if patched:
-        source = f"the transition matrix, with half a roll added from {' and '.join(patched[::-1])}, where none led to default"
+        names = " and ".join(reversed(patched))
+        source = f"the transition matrix, with half a roll added from {names}, where none led to default"
         return passage(), Basis("assumed", source)
     if defaults < _FEW_DEFAULTS:
         note(
             "warning",
-            f"The PDs rest on only {defaults:,} {'move' if defaults == 1 else 'moves'} into default, so they are very uncertain.",
+            f"The PDs are very uncertain, because so few moves into default were seen: {defaults:,}.",
         )
     return passage(), Basis("modelled", "the transition matrix's first passage to default")
 

@@ -121,7 +121,7 @@ def _rejoin_names(block: Block, names: tuple[int, ...], width: int) -> Block:
     def rejoin(text: str) -> list[str]:
         cells = text.split(",")
         # In a file that writes NA for a blank, or a space after every comma, these are not suffixes.
-        if "NA" in cells[: names[0] - 1] or cells[1:2] and cells[1].startswith(" "):
+        if "NA" in cells[: names[0] - 1] or (cells[1:2] and cells[1].startswith(" ")):
             return cells
         count = len(cells)
         for at in names:

@@ -10,12 +10,14 @@ from functools import cache
 from pathlib import Path
 
 import polars as pl
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 
 from rollrate.errors import InputError
 from rollrate.notes import Note, collect_notes, note
 from rollrate.progress import progress
-from rollrate.settings import AssetClass, Settings, suggest
+from rollrate.settings import Settings
+from rollrate.settings.base import suggest
+from rollrate.settings.tapes import AssetClass
 from rollrate.tapes.grids import Grid, Header, open_grids
 from rollrate.tapes.layout import Layout
 from rollrate.tapes.mapped import check_mapping
@@ -43,7 +45,7 @@ class Tape(BaseModel):
     headings: list[str] = []
     unreadable: dict[str, int] = {}
     notes: list[Note] = []
-    parts: dict[str, list[str]] = Field(default_factory=lambda: {"monthly": [], "terms": [], "rejects": []})
+    parts: dict[str, list[str]] = {"monthly": [], "terms": [], "rejects": []}
     """Parquet files of each kind of record, by their paths within the cache."""
 
 

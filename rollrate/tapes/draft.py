@@ -14,9 +14,22 @@ from rollrate.tapes.values import is_blank
 
 # For each field, patterns of headings from the likeliest down. They match the form that `heading` gives.
 _GUESSES = {
-    "loan_id": (r"^(loan|account|acct|asset|contract)(id|no|num|number|ref|reference|identifier)$", r"^id$", r"loan.*(id|number)$"),
-    "month": (r"(report|cutoff|asof).*end.*date", r"^(month|period|date)$", r"(report|cutoff|asof|snapshot).*(date|month|period)", r"^asof$"),
-    "balance": (r"(end|closing|current|cur|outstanding).*actual.*(bal|upb)", r"(end|closing|current|cur|outstanding).*(bal|upb|principal)", r"^(balance|upb|bal)"),
+    "loan_id": (
+        r"^(loan|account|acct|asset|contract)(id|no|num|number|ref|reference|identifier)$",
+        r"^id$",
+        r"loan.*(id|number)$",
+    ),
+    "month": (
+        r"(report|cutoff|asof).*end.*date",
+        r"^(month|period|date)$",
+        r"(report|cutoff|asof|snapshot).*(date|month|period)",
+        r"^asof$",
+    ),
+    "balance": (
+        r"(end|closing|current|cur|outstanding).*actual.*(bal|upb)",
+        r"(end|closing|current|cur|outstanding).*(bal|upb|principal)",
+        r"^(balance|upb|bal)",
+    ),
     "days_late": (r"dpd|days.*(late|due|arrears|delinq)",),
     "months_late": (r"months.*(late|due|arrears|delinq)",),
     "status": (r"(payment|delinq\w*|loan|account)status", r"^status"),
@@ -35,7 +48,7 @@ _GUESSES = {
     "region": (r"^(property)?(state|region)$",),
     "purpose": (r"purpose",),
     "seller": (r"seller|originator",),
-}  # fmt: skip
+}
 _STATE_WORDS = {
     "current": "^(0|C|CURRENT|PERFORMING)$",
     "dpd30": r"^1$|\b30",
@@ -91,7 +104,7 @@ def draft_mapping(grid: Grid) -> str | None:
         ("ltv_unit", ("ltv",)),
         ("ratio_unit", ("dti",)),
     ):
-        field = next((field for field in fields if field in columns), None)
+        field = next((field for field in fields if field in columns), "")
         typical = read_numbers(values(field).str.replace(",", "."), ".").median() if field else None
         if field and isinstance(typical, float):
             unit = "percent" if typical > (0.5 if setting == "rate_unit" else 3) else "fraction"

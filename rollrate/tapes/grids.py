@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook
 
 from rollrate.errors import InputError
-from rollrate.settings import Form, TapeSettings, name_matches
+from rollrate.settings.tapes import Form, TapeSettings, name_matches
 from rollrate.tapes import limits
 from rollrate.tapes.sources import Source, open_sources, seekable
 from rollrate.tapes.text import UNIT_SEPARATOR, Block, text_blocks

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import polars as pl
 
 from rollrate.errors import InputError
-from rollrate.settings import AssetClass
+from rollrate.settings.tapes import AssetClass
 from rollrate.tables import DTYPES, Unit
 from rollrate.tapes.grids import Grid, Header
 

@@ -145,8 +145,8 @@ def _history(header: Header) -> Layout:
 
 def _shape_history(frame: pl.DataFrame) -> pl.DataFrame:
     c = pl.col
-    exit_ = pl.when(c("charge_off_marked")).then(pl.lit("liquidated"))
-    exit_ = exit_.otherwise(c("status").replace_strict(_CLOSED, default=None))
+    by_status = c("status").replace_strict(_CLOSED, default=None)
+    exit_ = pl.when(c("charge_off_marked")).then(pl.lit("liquidated")).otherwise(by_status)
     lost = exit_ == "liquidated"
     owed = pl.coalesce(
         pl.when(c("charged_off") > 0).then("charged_off"),

@@ -8,7 +8,7 @@ import polars as pl
 from rollrate.errors import InputError
 from rollrate.months import from_number, month_number
 from rollrate.notes import note
-from rollrate.settings import MacroSettings, TapeSettings
+from rollrate.settings.tapes import MacroSettings, TapeSettings
 from rollrate.tables import Column, Table
 from rollrate.tapes.deliveries import file_hash
 from rollrate.tapes.grids import open_grids

@@ -10,7 +10,7 @@ import polars as pl
 from rollrate.errors import InputError
 from rollrate.months import add_months, month_number
 from rollrate.notes import note
-from rollrate.settings import MacroSettings
+from rollrate.settings.tapes import MacroSettings
 from rollrate.tapes.cells import Cutter, column
 from rollrate.tapes.grids import Grid, Header, heading, usual_width
 from rollrate.tapes.layout import Cell, Layout, positions
@@ -54,7 +54,7 @@ def read_macro_file(grid: Grid, settings: MacroSettings) -> MacroFile | None:
     return None
 
 
-def _table(grid: Grid, header: Header | None, ragged: bool = False, **cells: Cell) -> pl.DataFrame:
+def _table(grid: Grid, header: Header | None, ragged: bool = False, /, **cells: Cell) -> pl.DataFrame:
     """The named cells of every data line. A line or value that cannot be read refuses the file."""
     width = len(header.names) if header else usual_width([row for _, row in grid.sample])
     layout = Layout("a macro file", next(iter(cells.values())), width, monthly=cells, header=header)
@@ -135,7 +135,7 @@ def _fred_meaning(name: str, settings: MacroSettings) -> tuple[str, str] | None:
 def _pmms(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
     if not (header := grid.header(["date", "pmms30"])):
         return None
-    table = _table(grid, header, ragged=True, month=Cell("date", "month"), value=Cell("pmms30", "number"))
+    table = _table(grid, header, True, month=Cell("date", "month"), value=Cell("pmms30", "number"))
     return _series(table, "mortgage_rate", "PMMS", "US")
 
 
@@ -206,7 +206,7 @@ def _bls(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
     if not (header := grid.header(["series_id", "year", "period", "value"])):
         return None
     cells = {"id": Cell("series_id", "label"), "code": Cell("period", "label"), "year": Cell("year", "count")}
-    table = _table(grid, header, ragged=True, **cells, value=Cell("value", "number"))
+    table = _table(grid, header, True, **cells, value=Cell("value", "number"))
     # Measure 03 is the rate, and M13 is a year's average.
     rates = table.filter(
         c("id").str.contains(r"^LA[SU]ST\d\d0{11}03$"), c("code").str.contains(r"^M(0[1-9]|1[0-2])$")

@@ -9,7 +9,8 @@ from typing import Any
 import polars as pl
 
 from rollrate.errors import InputError
-from rollrate.settings import Mapping, suggest
+from rollrate.settings.base import suggest
+from rollrate.settings.tapes import Mapping
 from rollrate.tapes.dates import read_month
 from rollrate.tapes.fields import MONTHLY, TERMS
 from rollrate.tapes.grids import Grid
@@ -115,7 +116,7 @@ def _code_reader(grid: Grid, name: str, groups: Table[Any, list[str]]) -> Callab
             raise InputError(
                 f'{grid.name} has the {name} code "{code[:40]}". Add it to [mapping.{name}] in book.toml.'
             )
-        return meanings.get(code or "", None)
+        return meanings.get(code or "")
 
     return read
 

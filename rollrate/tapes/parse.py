@@ -97,12 +97,12 @@ class Parser:
                     f"{self.grid.name}: a spreadsheet has rounded the loan ids, as in {rounded[0]}, so loans "
                     "cannot be told apart. Use the original file, or export the ids as text."
                 )
-        ids = ids.set(ids.is_in(["NULL", "null", "NaN", "nan", "NA", "N/A"]).fill_null(False), None)  # type: ignore[arg-type]
+        ids = ids.set(ids.is_in(["NULL", "null", "NaN", "nan", "NA", "N/A"]).fill_null(False), None)
         if self.layout.loan_id.kind == "label":
             ids = ids.str.to_uppercase()
         if self.layout.id_digits:
             ids = ids.str.zfill(self.layout.id_digits)
-            ids = ids.set(ids.str.contains(r"\D").fill_null(False), None)  # type: ignore[arg-type]
+            ids = ids.set(ids.str.contains(r"\D").fill_null(False), None)
         return ids
 
     def _made_up_ids(self, text: pl.DataFrame) -> pl.Series:

@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from rollrate.errors import InputError
-from rollrate.settings import HOME_MARKER, SETTINGS_FILE, name_matches
+from rollrate.settings import HOME_MARKER, SETTINGS_FILE
+from rollrate.settings.tapes import name_matches
 from rollrate.tapes import limits
 
 _TEMPORARY = re.compile(
@@ -94,7 +95,7 @@ def open_sources(path: Path, name: str, ignore: Sequence[str] = ()) -> Iterator[
         budget = _Budget(name, max(limits.EXPANSION_FLOOR, limits.EXPANSION_RATIO * path.stat().st_size))
         if not path.is_file():
             raise InputError(f"{name} is not an ordinary file. Move it out of the folder.")
-        yield from _unpack(Source(name, partial(path.open, "rb")), budget, ignore, 0)
+        yield from _unpack(Source(name, lambda: path.open("rb")), budget, ignore, 0)
 
 
 @contextmanager

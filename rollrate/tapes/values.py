@@ -33,7 +33,7 @@ def is_blank(text: str) -> bool:
 
 def _blanked(text: pl.Series) -> pl.Series:
     text = tidy(text)
-    return text.set(text.str.contains(_BLANK).fill_null(False), None)  # type: ignore[arg-type]
+    return text.set(text.str.contains(_BLANK).fill_null(False), None)
 
 
 class Spelling:
@@ -110,7 +110,7 @@ class Spelling:
         if unreadable.any():
             unreadable &= ~_blanked(text).str.to_uppercase().is_in(["NONE", *cell.letters]).fill_null(True)
         if cell.missing:
-            values = values.set(values.is_in([float(code) for code in cell.missing]).fill_null(False), None)  # type: ignore[arg-type]
+            values = values.set(values.is_in([float(code) for code in cell.missing]).fill_null(False), None)
         if cell.kind == "count":
             return values.floor().cast(pl.Int64), unreadable
         if cell.kind == "money":

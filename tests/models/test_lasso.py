@@ -98,7 +98,7 @@ def test_nothing_to_select_gives_one_fit():
 def test_fits_are_made_on_demand_and_input_is_checked_at_once():
     x, y = plain()
     heard = []
-    with listen(heard.append):
+    with listen(lambda _, text: heard.append(text)):
         next(lasso_path(x, y))
     assert heard == ["lasso penalty 1 of 30"]
     with pytest.raises(ValueError, match="positive"):

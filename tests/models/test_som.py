@@ -44,7 +44,7 @@ def test_the_map_lies_along_the_two_largest_components():
 
 def test_training_reports_progress_and_lowers_the_error():
     heard = []
-    with listen(heard.append):
+    with listen(lambda _, text: heard.append(text)):
         som = train_map(np.random.default_rng(0).normal(size=(500, 3)), (8, 6))
     assert heard[-1] == "map epoch 30 of 30"
     assert som.errors[-1] < 0.8 * som.errors[0]

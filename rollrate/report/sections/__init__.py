@@ -1,10 +1,5 @@
-"""The report's sections, in reading order. Each module has one `SECTION`."""
+"""The report's sections, in reading order."""
 
-from rollrate.report.sections import losses, portfolio, quality, roll_rates
+from rollrate.report.sections import chains, portfolio, quality, risk
 
-SECTIONS = (
-    portfolio.SECTION,
-    quality.SECTION,
-    roll_rates.SECTION,
-    losses.SECTION,
-)
+SECTIONS = (portfolio.SECTION, quality.SECTION, *chains.SECTIONS, *risk.SECTIONS)

@@ -1,6 +1,7 @@
 """Stratification tables and vintage curves."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import polars as pl
 
@@ -15,6 +16,7 @@ from rollrate.report.formats import money_unit
 c = pl.col
 _MOST_ROWS = 12
 _MOST_VINTAGES = 10
+_FEWEST_LOANS = 20
 _BANDS = {
     "score": ("Credit score", (620, 660, 700, 740, 780), "{:g}"),
     "ltv": ("Original LTV", (0.6, 0.7, 0.8, 0.9, 1.0), "{:.0%}"),
@@ -40,7 +42,7 @@ def _cuts() -> Iterator[tuple[str, pl.Expr, pl.Expr | None]]:
         shown = [form.format(edge) for edge in edges]
         labels = [
             f"up to {shown[0]}",
-            *(f"over {a} to {b}" for a, b in zip(shown, shown[1:], strict=False)),
+            *(f"over {a} to {b}" for a, b in pairwise(shown)),
             f"over {shown[-1]}",
         ]
         band = pl.when(c(name).is_not_null()).then(pl.sum_horizontal(c(name) > edge for edge in edges))
@@ -98,8 +100,12 @@ def vintage_curves(book: Book) -> Iterator[Block]:
     loans = book.scan(LOANS).filter(c("original_balance") > 0).drop_nulls("origination_month")
     loans = loans.with_columns(vintage=c("origination_month").dt.year().cast(pl.String))
     reach = month_number(pl.lit(book.facts.cut_off)) - month_number("origination_month").max()
-    vintages = loans.group_by("vintage").agg(lent=c("original_balance").sum(), reach=reach).collect()
-    vintages = vintages.filter(c("reach") > 0).top_k(_MOST_VINTAGES, by=["lent", "vintage"])
+    vintages = (
+        loans.group_by("vintage").agg(lent=c("original_balance").sum(), reach=reach, n=pl.len()).collect()
+    )
+    vintages = vintages.filter(c("reach") > 0, c("n") >= _FEWEST_LOANS).top_k(
+        _MOST_VINTAGES, by=["lent", "vintage"]
+    )
     if vintages.is_empty():
         return
     exits = (

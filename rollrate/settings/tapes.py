@@ -1,45 +1,16 @@
-"""A book's settings, as written in its `book.toml`."""
+"""Settings for reading tapes and macro files."""
 
 import codecs
-import difflib
-import re
-import tomllib
-from collections.abc import Iterable
-from datetime import date
 from fnmatch import fnmatch
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
-    model_validator,
 )
 
-from rollrate.errors import InputError
-
-SETTINGS_FILE = "book.toml"
-HOME_MARKER = "rollrate-home.json"
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, else all of them."""
-    by_lower = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1)
-    if nearest:
-        return f"Did you mean {by_lower[nearest[0]]}?"
-    return f"Choose from {', '.join(list(by_lower.values())[:60])}."
-
-
-def _month(value: Any) -> date:
-    found = re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])(-\d\d)?", str(value))
-    if not found:
-        raise ValueError(f'write a month as "YYYY-MM", not {value!r}')
-    return date(int(found[1]), int(found[2]), 1)
+from rollrate.settings.base import Section
 
 
 def _codes(value: Any) -> list[str]:
@@ -54,24 +25,10 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
-Month = Annotated[date, BeforeValidator(_month)]
 Codes = Annotated[list[str], BeforeValidator(_codes)]
-Level = Annotated[float, Field(gt=0, lt=1)]
 RatioUnit = Literal["percent", "fraction"]
 AssetClass = Literal["mortgage", "consumer"]
 Exit = Literal["prepaid", "matured", "liquidated", "removed"]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_names(cls, given: Any) -> Any:
-        for name in given if isinstance(given, dict) else ():
-            if name not in cls.model_fields:
-                raise ValueError(f"there is no setting {name}. {suggest(name, cls.model_fields)}")
-        return given
 
 
 class Form(Section):
@@ -161,66 +118,3 @@ class MacroSettings(Section):
     """Further FRED series to read, by id."""
     form: Form = Form()
     """Spellings of the macro files."""
-
-
-class PoolSettings(Section):
-    min_loans: int = Field(100, ge=1)
-    """Bands are widened until a pool has this many loans."""
-
-
-class LossSettings(Section):
-    levels: list[Level] = [0.9, 0.99, 0.999]
-    """Confidence levels of value at risk and expected shortfall. 0.999 is always included."""
-    lgd: float | None = Field(None, gt=0, le=2)
-    """Loss given default to assume, in place of the observed one."""
-    pd: float | None = Field(None, gt=0, lt=1)
-    """12-month default probability to assume for loans not in default, in place of the modelled one."""
-    correlation: float | None = Field(None, ge=0, lt=1)
-    """Asset correlation to assume, in place of Basel's."""
-    min_liquidations: int = Field(10, ge=1)
-    """With fewer liquidations that have a known loss, the loss given default is assumed."""
-    simulations: int = Field(100_000, ge=1_000)
-    """Years simulated."""
-
-
-class Settings(Section):
-    as_of: Month | None = None
-    """The cut-off, as `"YYYY-MM"`. Everything reported later is hidden."""
-    seed: int = Field(0, ge=0, lt=2**32)
-    """Seeds everything random."""
-    synthetic: bool = False
-    """Labels the results as synthetic."""
-    shard_rows: int = Field(2_000_000, ge=100)
-    """Loan-months worked on at a time. Lower it to use less memory."""
-    tape: TapeSettings = TapeSettings()
-    mapping: Mapping | None = None
-    inputs: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], Input] = {}
-    macro: MacroSettings = MacroSettings()
-    pools: PoolSettings = PoolSettings()
-    loss: LossSettings = LossSettings()
-
-
-def load_settings(folder: Path, **overrides: Any) -> Settings:
-    """The folder's `book.toml`, if it has one, with any overrides that are not None."""
-    path = folder / SETTINGS_FILE
-    values: dict[str, Any] = {}
-    if path.is_file():
-        try:
-            data = path.read_bytes()
-            wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            values = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
-            raise InputError(f"{path} cannot be read: {error}. Mend it, and save it as UTF-8.") from None
-    _validate(values, str(path))
-    return _validate(values | {k: v for k, v in overrides.items() if v is not None}, "The run's options")
-
-
-def _validate(values: dict[str, Any], origin: str) -> Settings:
-    try:
-        return Settings(**values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(part for part in map(str, first["loc"]) if "[" not in part)
-        cause = first["msg"].removeprefix("Value error, ")
-        end = "" if cause.endswith((".", "?")) else "."
-        raise InputError(f"{origin}: {where + ': ' if where else ''}{cause}{end}") from None

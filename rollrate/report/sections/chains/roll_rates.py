@@ -18,7 +18,8 @@ def _blocks(book: Book) -> Iterator[Block]:
         return
     period = {1: "month", 3: "quarter"}.get(book.facts.step, f"period of {book.facts.step} months")
     yield Text(
-        f"{matrix['n'].sum():,} moves, each over one {period}. Moves to maturity, removal or an unknown state are left out."
+        f"{matrix['n'].sum():,} moves, each over one {period}. "
+        "Moves to maturity, removal or an unknown state are left out."
     )
     seen = matrix.filter(basis="observed")
     for title, column in (("number", "probability"), ("balance", "balance_probability")):

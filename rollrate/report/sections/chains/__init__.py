@@ -1,0 +1,5 @@
+"""Sections on segments and roll rates."""
+
+from rollrate.report.sections.chains import roll_rates
+
+SECTIONS = (roll_rates.SECTION,)

@@ -1,0 +1,5 @@
+"""Sections on cash flows, losses and capital."""
+
+from rollrate.report.sections.risk import losses
+
+SECTIONS = (losses.SECTION,)

@@ -1,0 +1,40 @@
+"""What every section of `book.toml` has in common."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from datetime import date
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, else all of them."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]}?"
+    return f"Choose from {', '.join(list(by_lower.values())[:60])}."
+
+
+def _month(value: Any) -> date:
+    found = re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])(-\d\d)?", str(value))
+    if not found:
+        raise ValueError(f'write a month as "YYYY-MM", not {value!r}')
+    return date(int(found[1]), int(found[2]), 1)
+
+
+Month = Annotated[date, BeforeValidator(_month)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_names(cls, given: Any) -> Any:
+        for name in given if isinstance(given, dict) else ():
+            if name not in cls.model_fields:
+                raise ValueError(f"there is no setting {name}. {suggest(name, cls.model_fields)}")
+        return given
