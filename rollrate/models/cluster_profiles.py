@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.models.map_inputs import MapInputs, level_shares, numbers
+from rollrate.tables import EXTRA
 
 _NOTABLE = 0.4  # standard deviations from the book's mean
 _MOST_OF = 0.7  # a category names a cluster only if it has this share of its loans
@@ -21,6 +22,7 @@ _NOUNS = {
     "original_balance": "balance",
     "original_rate": "rate",
     "property_type": "property",
+    "revolving_utilisation": "utilisation",
 }
 _ADJECTIVES = {"original_balance": ("small", "large"), "term": ("short", "long")}
 
@@ -94,16 +96,17 @@ def _traits(inputs: MapInputs, loans: pl.DataFrame) -> list[str]:
     for number in inputs.numeric:
         gap = float(number.encode(loans[number.name]).mean())
         adjective = _ADJECTIVES.get(number.name, ("low", "high"))[gap > 0]
-        strengths[f"{adjective} {_noun(number.name)}"] = abs(gap)
+        strengths[f"{adjective} {noun(number.name)}"] = abs(gap)
     for category in inputs.categorical:
         shares = level_shares(loans[category.name])
         for level, usual in zip(category.levels, category.shares, strict=True):
             if shares.get(level, 0) >= _MOST_OF:
                 gap = (shares[level] - usual) / math.sqrt(usual * (1 - usual))
-                strengths[f"{_noun(category.name)} {level.replace('_', ' ')}"] = gap
+                strengths[f"{noun(category.name)} {level.replace('_', ' ')}"] = gap
     notable = [trait for trait, strength in strengths.items() if strength >= _NOTABLE]
     return sorted(notable, key=lambda trait: -strengths[trait])
 
 
-def _noun(field: str) -> str:
-    return _NOUNS.get(field, field.replace("_", " "))
+def noun(field: str) -> str:
+    """A field's name as a reader would say it."""
+    return _NOUNS.get(field, field.removeprefix(EXTRA).replace("_", " "))

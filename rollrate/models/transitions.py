@@ -1,17 +1,21 @@
 """Roll rates: moves between one report of a loan and the next, counted and turned into probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from rollrate.book import Book
 from rollrate.errors import require
 from rollrate.models.chain import MarkovChain, wilson_interval
+from rollrate.models.segments import SEGMENTS
+from rollrate.months import add_months
 from rollrate.notes import note
-from rollrate.panel.rows import following, numbered
+from rollrate.panel.rows import following, numbered, previous
 from rollrate.panel.states import ABSORBING, CHAIN, LIVE
 from rollrate.panel.tables import PANEL
-from rollrate.tables import Column, Table
+from rollrate.tables import Column, Frames, Table
 
 c = pl.col
 WHOLE_BOOK = "all"
@@ -42,6 +46,18 @@ ESTIMATES = (
 )
 TRANSITIONS = Table(
     "transitions", "Transition counts and probabilities, over all months.", (SEGMENT, *MOVE), ESTIMATES
+)
+TRANSITIONS_BY_YEAR = Table(
+    "transitions_by_year",
+    "The whole book's transitions in each calendar year.",
+    (Column("year", "count", "The year of the report that the move ends at."), *MOVE),
+    ESTIMATES,
+)
+TRANSITIONS_BY_PAST = Table(
+    "transitions_by_past",
+    "The whole book's transitions by the state one report earlier, where that was reported.",
+    (Column("past_state", "text", "The state at the report before the move's first.", LIVE), *MOVE),
+    ESTIMATES,
 )
 
 _SUMS = ("n", "balance", "squares")
@@ -74,6 +90,8 @@ def estimate(
     cells = grid.join(moves.group_by(key).agg(c(*_SUMS).sum()), on=key, how="left").with_columns(
         c(*_SUMS).fill_null(0)
     )
+    # Rounding removes the last digits, which depend on the order in which shards were added.
+    cells = cells.with_columns(c("balance").round(2), c("squares").round_sig_figs(10))
     cells = cells.sort(*by, c("from_state").cast(states), c("to_state").cast(states))
     n, balance, squares = (cells.select(c(name).sum().over(key[:-1])).to_series() for name in _SUMS)
     share, effective = (cells["balance"] / balance).fill_nan(0), (balance**2 / squares).fill_nan(0)
@@ -101,7 +119,6 @@ def estimate(
         unseen = {name: pl.lit(borrowed[name]) for name in observed}
         basis = pl.lit(borrowed["basis"].replace("observed", "book"))
     return cells.drop("squares").with_columns(
-        c("balance").round(2),
         *(
             pl.when(n > 0).then(values).otherwise(unseen[name]).alias(name)
             for name, values in observed.items()
@@ -128,20 +145,61 @@ def book_matrix(book: Book) -> pl.DataFrame:
     return book.read(TRANSITIONS).filter(c("segment") == WHOLE_BOOK)
 
 
-def build_transitions(book: Book) -> pl.DataFrame:
-    shards = (
-        panel.select("loan_id", "month", "state", "balance").collect() for (panel,) in book.shards(PANEL)
-    )
-    moves = pl.concat(count_moves(with_next_state(rows, book.facts.step)) for rows in shards)
+def counts_of(matrix: pl.DataFrame, starts: Sequence[str] = LIVE) -> NDArray[np.int64]:
+    """One matrix's moves, with a row for each of `starts` and a column for each state of the chain."""
+    cells = {(start, end): n for start, end, n in matrix.select("from_state", "to_state", "n").rows()}
+    return np.array([[cells.get((start, end), 0) for end in CHAIN] for start in starts], dtype=np.int64)
+
+
+def count_book(
+    book: Book, columns: Sequence[str], mark: Callable[[pl.DataFrame], pl.DataFrame], by: Sequence[str]
+) -> pl.DataFrame:
+    """The book's moves by segment (NULL if it has none) and by the columns that `mark` adds to a shard's rows."""
+    segments = book.read(SEGMENTS)
+    counted = []
+    for (panel,) in book.shards(PANEL):
+        rows = panel.select("loan_id", "month", "state", "balance", *columns).collect()
+        rows = mark(with_next_state(rows, book.facts.step)).select(
+            "loan_id", "state", "to_state", "balance", *by
+        )
+        counted.append(count_moves(rows.join(segments, on="loan_id", how="left"), ["segment", *by]))
+    return pl.concat(counted)
+
+
+def with_whole_book(moves: pl.DataFrame) -> pl.DataFrame:
+    """Moves by segment, and all of them again as the segment `all`."""
+    return pl.concat([moves.with_columns(segment=pl.lit(WHOLE_BOOK)), moves.drop_nulls("segment")])
+
+
+def build_transitions(book: Book) -> Frames:
+    step = book.facts.step
+    follows = (c("t") - previous("t") == step) & previous("state").is_in(LIVE)
+    cuts = {
+        "year": add_months("month", step).dt.year(),
+        "past_state": pl.when(follows).then(previous("state")),
+    }
+    moves = count_book(book, (), lambda rows: rows.with_columns(**cuts), list(cuts))
     require(int(moves["n"].sum()), 1, "loans are reported in two consecutive periods")
     matrix = estimate(moves)
-    if (
-        unseen := matrix.filter(c("basis") == "unobserved")["from_state"]
-        .unique(maintain_order=True)
-        .to_list()
-    ):
+    if unseen := matrix.filter(basis="unobserved")["from_state"].unique(maintain_order=True).to_list():
         note(
             "warning",
             f"No move from {' or '.join(unseen)} was seen, so the matrix keeps such loans in place.",
         )
-    return matrix.with_columns(segment=pl.lit(WHOLE_BOOK))
+    # A segment none of whose loans ever moved still gets a matrix: the book's, flagged.
+    names = book.scan(SEGMENTS).select("segment").unique().collect()
+    listed = names.with_columns(from_state=pl.lit(LIVE[0]), to_state=pl.lit(LIVE[0]))
+    by_segment = pl.concat([moves.drop_nulls("segment"), listed], how="diagonal")
+    whole = matrix.with_columns(segment=pl.lit(WHOLE_BOOK))
+    return {
+        TRANSITIONS.name: pl.concat([whole, estimate(by_segment, ["segment"], matrix)], how="diagonal"),
+        TRANSITIONS_BY_YEAR.name: estimate(moves, ["year"], matrix),
+        TRANSITIONS_BY_PAST.name: estimate(moves.drop_nulls("past_state"), ["past_state"], matrix),
+    }
+
+
+def built_transitions(book: Book) -> pl.DataFrame:
+    """`transitions`, for a step that has to be skipped without it."""
+    transitions = book.read(TRANSITIONS)
+    require(int(transitions["n"].sum()), 1, "moves between consecutive reports")
+    return transitions
