@@ -1,5 +1,5 @@
-"""Sections on segments and roll rates."""
+"""Sections on segments, roll rates and modifications."""
 
-from rollrate.report.sections.chains import roll_rates
+from rollrate.report.sections.chains import long_run, modifications, roll_rates, segments
 
-SECTIONS = (roll_rates.SECTION,)
+SECTIONS = (segments.SECTION, roll_rates.SECTION, long_run.SECTION, modifications.SECTION)
