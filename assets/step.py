@@ -71,7 +71,7 @@ class Step:
     def _run(self, context: dg.AssetExecutionContext, files: BookFiles) -> tuple[list[Any], list[str]]:
         started, run_id = time.monotonic(), context.run.run_id
         store = BookStore(Home.locate(), context.partition_key)
-        book = StoredBook(store, files.source(store), self.name, self.needs, run_id)
+        book = StoredBook(store, files.source(store), self.name, self.needs, run_id, files.retrain)
         try:
             with collect_notes() as notes:
                 inspection = self._write(book)

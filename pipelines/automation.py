@@ -47,9 +47,9 @@ def inbox_sensor(context: dg.SensorEvaluationContext) -> dg.SensorResult:
 
 @dg.schedule(job=build_book, cron_schedule="0 6 1 * *", default_status=dg.DefaultScheduleStatus.RUNNING)
 def monthly_refresh(context: dg.ScheduleEvaluationContext) -> Iterator[dg.RunRequest]:
-    """Rebuilds every book from its folder, at 06:00 UTC on the first of the month."""
+    """Rebuilds every book from its folder and trains challengers, at 06:00 UTC on the first of the month."""
     home = Home.locate()
     published = published_books(home)
     for book in context.instance.get_dynamic_partitions(str(BOOKS.name)):
         if book in published or (home.inbox / book).is_dir():
-            yield dg.RunRequest(run_key=book, partition_key=book)
+            yield dg.RunRequest(run_key=book, partition_key=book, run_config=files_config(retrain=True))

@@ -45,6 +45,13 @@ def run(
     macro: Annotated[
         Path | None, typer.Option(help="A folder of macro files. Default: macro in the home.")
     ] = None,
+    scenarios: Annotated[
+        Path | None,
+        typer.Option(help="A folder of Federal Reserve scenario files. Default: scenarios in the home."),
+    ] = None,
+    retrain: Annotated[
+        bool, typer.Option("--retrain", help="Train challengers, even if the book has champions.")
+    ] = False,
     as_of: Annotated[
         str | None, typer.Option(metavar="YYYY-MM", help="Hide everything after this month.")
     ] = None,
@@ -57,7 +64,7 @@ def run(
     from resources.home import Home, book_name
     from rollrate.settings import load_settings
 
-    folders = {"folder": _folder(folder), "macro": _folder(macro)}
+    folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
     load_settings(folder, as_of=as_of)
     if book is not None and book != book_name(book):
         raise InputError(
@@ -68,7 +75,7 @@ def run(
     from pipelines.runner import run_book
     from pipelines.summary import print_summary
 
-    run_book(place, name, until, as_of=as_of, **folders)
+    run_book(place, name, until, as_of=as_of, retrain=retrain, **folders)
     print_summary(place, name, until)
 
 

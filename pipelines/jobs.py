@@ -1,5 +1,6 @@
 """The one job, which the command line, the sensor, the schedule and the web UI all run."""
 
+from pathlib import Path
 from typing import Any
 
 import dagster as dg
@@ -11,6 +12,7 @@ build_book = dg.define_asset_job(
 
 def files_config(**values: object) -> dict[str, Any]:
     """Run configuration for `BookFiles`."""
-    return {
-        "resources": {"book_files": {"config": {name: str(value) for name, value in values.items() if value}}}
+    config = {
+        name: str(value) if isinstance(value, Path) else value for name, value in values.items() if value
     }
+    return {"resources": {"book_files": {"config": config}}}

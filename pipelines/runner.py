@@ -42,7 +42,7 @@ class _Display:
             )
 
 
-def run_book(home: Home, book: str, until: str | None = None, **files: Path | str | None) -> None:
+def run_book(home: Home, book: str, until: str | None = None, **files: Path | str | bool | None) -> None:
     """Build a book. `files` are the fields of `BookFiles`."""
     steps = steps_until(until) if until else list(STEPS)
     display = _Display(Console(stderr=True), book, len(steps))

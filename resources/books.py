@@ -33,6 +33,9 @@ class BookFiles(dg.ConfigurableResource):
     as_of: str | None = Field(
         default=None, description="The cut-off as YYYY-MM, in place of the one in book.toml."
     )
+    retrain: bool = Field(
+        default=False, description="Train challengers. Otherwise champions only score, if there are any."
+    )
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from resources.lake import BookStore, Staging, scan_part
 from resources.manifest import Manifest, Source
+from resources.registry import Registry
 from resources.tracking import TrackedRun, track
 from rollrate.book import Book
 from rollrate.errors import InputError
@@ -49,9 +50,9 @@ class StoredBook(PublishedBook):
     """Reads the draft's tables that are upstream of one step, and holds the place for that step's own."""
 
     def __init__(
-        self, store: BookStore, source: Source, step: str, needs: Sequence[Table], run_id: str
+        self, store: BookStore, source: Source, step: str, needs: Sequence[Table], run_id: str, retrain: bool
     ) -> None:
-        self.store, self.source, self.run_id = store, source, run_id
+        self.store, self.source, self.run_id, self.retrain = store, source, run_id, retrain
         self.name = store.book
         self.folder = store.home.path / source.folder
         self.settings = load_settings(self.folder, as_of=source.as_of)
@@ -72,6 +73,18 @@ class StoredBook(PublishedBook):
 
     def save(self, name: str, data: bytes) -> None:
         self.staging.save(name, data)
+
+    def load_published(self, name: str) -> bytes | None:
+        """What any step had saved under this name, as of the last successful run."""
+        return PublishedBook(self.store).load(name)
+
+    def registry(self, task: str) -> Registry:
+        return Registry(self.store.home, self.name, task)
+
+    @property
+    def scenario_folder(self) -> Path:
+        home = self.store.home
+        return home.path / self.source.scenarios if self.source.scenarios else home.scenarios
 
     @property
     def macro_folder(self) -> Path:

@@ -4,22 +4,34 @@ import logging
 import math
 import os
 import re
+import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from resources.home import Home
+from resources.home import Home, write_atomically
 from rollrate.errors import TooLittleData
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 PORTS = {"ROLLRATE_DAGSTER_PORT": 3000, "ROLLRATE_MLFLOW_PORT": 5000}
-QUIET_MLFLOW = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_DISABLE_AGENT_HINT": "1"}
+QUIET_MLFLOW = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_DISABLE_AGENT_HINT": "1",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
 _HASHES_AS_TAGS = 50
+_PATH_COLUMNS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
 
 
 def local_url(variable: str) -> str:
@@ -40,7 +52,22 @@ def connect(home: Home) -> "MlflowClient":
     (home.path / "mlflow").mkdir(exist_ok=True)
     # Two processes must not both create the database.
     with home.lock(".mlflow"):
-        return mlflow.MlflowClient(tracking_uri(home), tracking_uri(home))
+        client = mlflow.MlflowClient(tracking_uri(home), tracking_uri(home))
+        _follow_move(home)
+        return client
+
+
+def _follow_move(home: Home) -> None:
+    """MLflow stores absolute paths. In a home that was moved or copied, point them at the present place."""
+    marker, database = home.path / "mlflow" / "location.txt", home.path / "mlflow" / "mlflow.db"
+    here = (home.path / "mlflow" / "artifacts").as_uri()
+    before = marker.read_text() if marker.exists() else None
+    if before and before != here and database.exists():
+        with closing(sqlite3.connect(database, timeout=60)) as db, db:
+            for table, column in _PATH_COLUMNS:
+                db.execute(f"UPDATE {table} SET {column} = replace({column}, ?, ?)", (before, here))
+    if before != here:
+        write_atomically(marker, here.encode())
 
 
 def _key(name: str) -> str:

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -38,6 +39,32 @@ def rollrate(*arguments, home=None, **options):
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
+class MemoryRegistry:
+    """Stands in for MLflow's registry."""
+
+    def __init__(self):
+        self.versions, self.alias = [], None
+
+    def log(self, run, saved, schema):
+        pass
+
+    def register(self, run_id, saved):
+        self.versions.append(saved.model_copy(update={"version": len(self.versions) + 1}))
+        return self.versions[-1]
+
+    def promote(self, saved, reason):
+        self.alias = saved.version
+
+    def record(self, saved, reason):
+        pass
+
+    def champion(self):
+        return self.alias and self.version(self.alias)
+
+    def version(self, number):
+        return self.versions[number - 1]
+
+
 class MemoryBook(Book):
     """`book["loans"]` builds that table and what it needs, once. `settings` replace sections of book.toml."""
 
@@ -50,6 +77,8 @@ class MemoryBook(Book):
             cache=Path(self._scratch.name), published=lambda: SimpleNamespace(source=None)
         )
         self.frames, self.saved, self.notes = {}, {}, {}
+        self.source, self.retrain = SimpleNamespace(folder=str(folder)), False
+        self.registries, self.published = defaultdict(MemoryRegistry), {}
 
     def __getitem__(self, table):
         for step in steps_until(table):
@@ -106,6 +135,12 @@ class MemoryBook(Book):
     def load(self, name):
         return self.saved.get(name)
 
+    def load_published(self, name):
+        return self.published.get(name)
+
+    def registry(self, task):
+        return self.registries[task]
+
     @contextmanager
     def track(self, name):
-        yield MagicMock()
+        yield MagicMock(id=name)

@@ -38,6 +38,7 @@ class Grid:
     headings: list[str]
     numeric: list[bool]
     rows: list[list[str]]
+    """A numeric cell may have a second line, which is shown small."""
     caption: str = ""
     wide: bool = True
 

@@ -30,6 +30,7 @@ _TICKS: dict[Format, str] = {
     "money": "~s",
     "count": ",~r",
     "number": ",.4~g",
+    "ratio": ".3~f",
     "p_value": ".3~g",
 }
 _HOVERS: dict[Format, str] = {**_TICKS, "percent": ".2%", "money": ",.0f", "count": ",.0f", "month": "%b %Y"}

@@ -4,7 +4,7 @@ import math
 from datetime import date
 from typing import Any, Literal
 
-Format = Literal["text", "month", "count", "money", "percent", "number", "p_value"]
+Format = Literal["text", "month", "count", "money", "percent", "number", "ratio", "p_value"]
 
 STATE_NAMES = {
     "current": "Current",
@@ -33,8 +33,8 @@ def show(value: Any, kind: Format = "text") -> str:
         return "∞"
     if kind == "percent":
         return "<0.01%" if 0 < value < 0.00005 else f"{value:.2%}"
-    if kind == "p_value":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    if kind in ("ratio", "p_value"):
+        return "<0.001" if kind == "p_value" and value < 0.001 else f"{value:.3f}"
     return f"{value:,.0f}" if kind != "number" or abs(value) >= 1000 else f"{value:.4g}"
 
 

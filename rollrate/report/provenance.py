@@ -10,6 +10,7 @@ import polars as pl
 from rollrate.book import Book
 from rollrate.panel.tables import RAW
 from rollrate.report.blocks import Block, Text, grid
+from rollrate.settings.base import flatten
 from rollrate.tapes.macro import MACRO
 
 c = pl.col
@@ -42,8 +43,8 @@ def provenance(
 
     used: dict[tuple[str, str], list[str]] = defaultdict(list)
     for step, values in settings.items():
-        for setting in _flat(values):
-            used[setting].append(step)
+        for name, value in flatten(values):
+            used[name, json.dumps(value, ensure_ascii=False)].append(step)
     rows = [
         (*setting, "all" if len(steps) == len(settings) else ", ".join(steps))
         for setting, steps in used.items()
@@ -77,11 +78,3 @@ def provenance(
             "mlflow_runs": ("MLflow runs", "text"),
         },
     )
-
-
-def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in values.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, json.dumps(value, ensure_ascii=False)

@@ -10,6 +10,7 @@ from pydantic import Field, ValidationError
 from rollrate.errors import InputError
 from rollrate.settings.base import Month
 from rollrate.settings.chains import ChainSections
+from rollrate.settings.models import ModelSettings, RegistrySettings
 from rollrate.settings.pools import PoolSettings
 from rollrate.settings.risk import RiskSections
 from rollrate.settings.tapes import Input, MacroSettings, Mapping, TapeSettings
@@ -32,6 +33,8 @@ class Settings(RiskSections, ChainSections):
     inputs: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], Input] = {}
     macro: MacroSettings = MacroSettings()
     pools: PoolSettings = PoolSettings()
+    models: ModelSettings = ModelSettings()
+    registry: RegistrySettings = RegistrySettings()
 
 
 def load_settings(folder: Path, **overrides: Any) -> Settings:

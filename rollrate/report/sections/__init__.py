@@ -1,5 +1,5 @@
 """The report's sections, in reading order."""
 
-from rollrate.report.sections import chains, portfolio, quality, risk
+from rollrate.report.sections import chains, models, portfolio, quality, risk
 
-SECTIONS = (portfolio.SECTION, quality.SECTION, *chains.SECTIONS, *risk.SECTIONS)
+SECTIONS = (portfolio.SECTION, quality.SECTION, *chains.SECTIONS, *models.SECTIONS, *risk.SECTIONS)

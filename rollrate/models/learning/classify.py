@@ -1,0 +1,98 @@
+"""Fit a softmax network, and calibrate any classifier."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+
+from rollrate.models.learning.contract import Floats, softmax
+from rollrate.models.learning.design import Design
+from rollrate.models.learning.network import Classifier, Network
+from rollrate.models.learning.rates import Rates, outcome_totals, state_codes
+from rollrate.models.learning.task import LEAST_PROBABILITY, Split
+from rollrate.settings.models import NetworkSettings
+
+C = TypeVar("C", bound=Classifier)
+# The log odds of a move that was never seen.
+_NEVER = -30.0
+
+
+def base_offsets(split: Split, outcomes: Sequence[str]) -> Floats:
+    """The log of each state's base rates, from which a model has only to learn the differences."""
+    return np.log(Rates.fit(split.train, outcomes).table.clip(np.exp(_NEVER)))
+
+
+def fit_network(
+    split: Split,
+    design: Design,
+    outcomes: Sequence[str],
+    settings: NetworkSettings,
+    class_weights: Floats | None = None,
+) -> Network:
+    """Class weights inflate an outcome's odds by its weight. Training expects that, and prediction leaves it out."""
+    import torch
+
+    from rollrate.models.learning.loop import train
+
+    offsets = base_offsets(split, outcomes)
+    boost = np.ones(len(outcomes)) if class_weights is None else class_weights
+
+    def arrays(rows: pl.DataFrame) -> list[NDArray[Any]]:
+        outcome = rows["outcome"].to_numpy()
+        expected = (offsets + np.log(boost))[state_codes(rows)]
+        return [
+            np.ascontiguousarray(design.matrix(rows)),
+            rows["weight"].to_numpy() * boost[outcome],
+            outcome,
+            expected,
+        ]
+
+    def loss(scores: torch.Tensor, outcome: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
+        return torch.nn.functional.cross_entropy(scores + expected, outcome, reduction="none")
+
+    rows, groups = (arrays(split.train), arrays(split.validation)), list(design.groups.values())
+    seeds = range(split.settings.seed, split.settings.seed + settings.ensemble)
+    fits = [train(*rows, loss, len(outcomes), settings, seed, groups=groups) for seed in seeds]
+    members = [stack for stack, _ in fits]
+    network = Network(
+        outcomes=tuple(outcomes),
+        design=design,
+        ranges=design.ranges,
+        offsets=offsets,
+        members=members,
+        history=fits[0][1],
+    )
+    return calibrate(network, split)
+
+
+def calibrate(model: C, split: Split) -> C:
+    """Set the temperature on the validation loans, then the offsets that give each state its observed rates."""
+    rows = pl.concat([split.validation, split.train])
+    scores = np.concatenate([model.scores(model.design.matrix(batch)) for batch in rows.iter_slices(50_000)])
+    states, outcome, weights = state_codes(rows), rows["outcome"].to_numpy(), rows["weight"].to_numpy()
+    held = slice(len(split.validation))
+
+    def validation_loss(temperature: float) -> float:
+        predicted = softmax(scores[held] / temperature + model.offsets[states[held]])
+        chances = np.take_along_axis(predicted, outcome[held, None], 1)[:, 0]
+        return -float(np.average(np.log(chances.clip(LEAST_PROBABILITY)), weights=weights[held]))
+
+    temperature = float(
+        minimize_scalar(validation_loss, bounds=(0.7, 10), method="bounded", options={"xatol": 0.01}).x
+    )
+    observed, offsets = outcome_totals(rows, len(model.outcomes)), model.offsets.copy()
+    for state in np.flatnonzero(observed.any(axis=1)):
+        odds, mass = softmax(scores[states == state] / temperature), weights[states == state]
+        # Iterative scaling: each pass moves every outcome's total to the observed one.
+        factors = np.exp(offsets[state])
+        for _ in range(50):
+            expected = factors * np.einsum("i,ij->j", mass / np.einsum("ij,j->i", odds, factors), odds)
+            change = observed[state] / expected.clip(1e-300)
+            factors = (factors * change).clip(1e-300)
+            if np.abs(change[observed[state] > 0] - 1).max() < 1e-4:
+                break
+        offsets[state] = np.log(factors / factors.max()).clip(2 * _NEVER)
+    return model.model_copy(update={"temperature": temperature, "offsets": offsets})

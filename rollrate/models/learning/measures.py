@@ -1,0 +1,40 @@
+"""Measures of forecasts, on weighted rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betainc
+
+from rollrate.models.learning.contract import Floats
+
+
+def area(positives: NDArray[Any], negatives: NDArray[Any]) -> Any:
+    """The area under the ROC curve, from the weights at each score in rising order along the last axis."""
+    below = np.cumsum(negatives, axis=-1) - negatives / 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return (positives * below).sum(axis=-1) / (positives.sum(axis=-1) * negatives.sum(axis=-1))
+
+
+def auc(happened: Floats, scores: Floats, weights: Floats) -> float:
+    """NaN unless both outcomes occur."""
+    _, ranks = np.unique(scores, return_inverse=True)
+    return float(area(np.bincount(ranks, weights * happened), np.bincount(ranks, weights * (1 - happened))))
+
+
+def weighted_bins(scores: Floats, weights: Floats, count: int) -> NDArray[np.intp]:
+    """Each score's place among up to `count` bins of about equal weight. Equal scores share a bin."""
+    _, ranks = np.unique(scores, return_inverse=True)
+    mass = np.bincount(ranks, weights)
+    return np.minimum((np.cumsum(mass) - mass / 2) / mass.sum() * count, count - 1).astype(np.intp)[ranks]
+
+
+def jeffreys(defaults: Floats, loans: Floats, pd: Floats) -> Floats:
+    """The one-sided p-value. A small one says that the PD is too low."""
+    return betainc(defaults + 0.5, loans - defaults + 0.5, pd)
+
+
+def stability_index(expected: Floats, actual: Floats) -> float:
+    """The population stability index between two sets of bin counts. Half a count keeps empty bins finite."""
+    before, after = ((counts + 0.5) / (counts + 0.5).sum() for counts in (expected, actual))
+    return float(((after - before) * np.log(after / before)).sum())

@@ -1,0 +1,52 @@
+"""The simplest rival: each outcome's observed rate from each state. For a month ahead it is the plain matrix."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.models.learning.contract import Array, Floats, Model
+from rollrate.panel.states import LIVE
+
+
+def state_codes(rows: pl.DataFrame) -> NDArray[Any]:
+    """Each row's place among the live states."""
+    codes = rows["state"].cast(pl.String).cast(pl.Enum(LIVE), strict=False)
+    if codes.has_nulls():
+        raise ValueError(f"Every row's state must be one of {', '.join(LIVE)}.")
+    return codes.to_physical().to_numpy().astype(np.intp)
+
+
+def outcome_totals(rows: pl.DataFrame, outcomes: int) -> Floats:
+    """Weighted counts, by state and outcome."""
+    cells = state_codes(rows) * outcomes + rows["outcome"].to_numpy()
+    return (
+        np.bincount(cells, rows["weight"].to_numpy(), len(LIVE) * outcomes)
+        .reshape(len(LIVE), outcomes)
+        .astype(float)
+    )
+
+
+class Rates(Model):
+    kind: str = "rates"
+    table: Array
+    """A row for each live state."""
+
+    @classmethod
+    def fit(cls, rows: pl.DataFrame, outcomes: Sequence[str]) -> Self:
+        """A state with no rows stays in place if it can, and otherwise takes the next better state's rates."""
+        totals = outcome_totals(rows, len(outcomes))
+        for index, state in enumerate(LIVE):
+            if not totals[index].any():
+                fallback = totals[index - 1] if index else totals.sum(axis=0)
+                totals[index] = np.equal(outcomes, state) if state in outcomes else fallback
+        return cls(outcomes=tuple(outcomes), table=totals / totals.sum(axis=1, keepdims=True))
+
+    @property
+    def inputs(self) -> list[str]:
+        return ["state"]
+
+    def _predict(self, rows: pl.DataFrame) -> Floats:
+        return self.table[state_codes(rows)]

@@ -1,0 +1,54 @@
+"""Intervals from resampling whole loans. One loan's months are far from independent."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from rollrate.models.learning.contract import Floats
+
+_RESAMPLES = 200
+
+
+class Score(NamedTuple):
+    value: float
+    low: float | None
+    high: float | None
+
+
+class Resampler:
+    """Totals over some rows: first as they are, and then under each of a Poisson bootstrap's draws."""
+
+    def __init__(self, units: pl.Series, weights: pl.Series, seed: int) -> None:
+        self.units = units.rank("dense").to_numpy().astype(np.intp) - 1
+        self.weights = weights.to_numpy()
+        self.draws = (
+            np.random.default_rng(seed).poisson(1, (self.units.max() + 1, 1 + _RESAMPLES)).astype(np.float32)
+        )
+        self.draws[:, 0] = 1
+
+    def by_bin(self, values: NDArray[Any], bins: NDArray[np.intp]) -> Floats:
+        """Draws × bins."""
+        cells = csr_array(
+            (self.weights * values, (bins, self.units)), shape=(bins.max() + 1, len(self.draws))
+        )
+        return np.asarray(cells @ self.draws).T
+
+    def total(self, values: NDArray[Any]) -> Floats:
+        return np.einsum("u,ud->d", np.bincount(self.units, self.weights * values), self.draws)
+
+    def ratio(self, top: NDArray[Any], bottom: NDArray[Any] | None = None) -> Floats:
+        """A ratio of totals. Without a `bottom` it is the weighted mean."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.total(top) / self.total(np.ones(len(top)) if bottom is None else bottom)
+
+
+def interval(draws: Floats) -> Score:
+    """The value on the rows as they are, and the middle 95% of the resampled ones."""
+    resampled = draws[1:][np.isfinite(draws[1:])]
+    low, high = (
+        np.quantile(resampled, [0.025, 0.975]).tolist() if len(resampled) > _RESAMPLES / 2 else (None, None)
+    )
+    return Score(float(draws[0]), low, high)

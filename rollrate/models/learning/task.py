@@ -1,0 +1,166 @@
+"""A forecasting task: its labelled rows, its models, and how their predictions are judged."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.errors import TooLittleData, require
+from rollrate.models.learning.contract import Floats, Model, Saved
+from rollrate.models.learning.measures import area, auc, weighted_bins
+from rollrate.models.learning.resample import Resampler
+from rollrate.months import shift_month
+from rollrate.settings import Settings
+from rollrate.settings.tapes import AssetClass
+from rollrate.tables import EXTRA
+
+c = pl.col
+# An outcome that a model calls impossible costs as much as one that it gave this chance.
+LEAST_PROBABILITY = 1e-6
+_SCORED_ROWS = 600_000
+
+
+@dataclass(frozen=True)
+class Split:
+    """All that a fit may see. Rows have `state`, `outcome`, `weight` and the `fields`."""
+
+    train: pl.DataFrame
+    validation: pl.DataFrame
+    fields: list[str]
+    settings: Settings
+    asset_class: AssetClass
+
+    def require_events(self, event: pl.Expr, what: str) -> None:
+        """Loans are counted and not rows, since one loan's months say much the same."""
+        needed = self.settings.models.min_events
+        for rows, count, sample in (
+            (self.train, needed, "training"),
+            (self.validation, needed // 5, "validation"),
+        ):
+            require(rows.filter(event)["loan_id"].n_unique(), count, f"{sample} loans {what}")
+
+
+Fitter = Callable[[Split], Model]
+
+
+class Task(ABC):
+    name: str
+    title: str
+    """What a reader calls it."""
+    outcomes: tuple[str, ...]
+    horizon: int
+    """Months after a row's own at which its outcome is known."""
+    watched: tuple[str, ...]
+    """The outcomes whose actual over expected decides calibration."""
+    charted: tuple[str, ...]
+    """The fields along which forecasts are set against outcomes."""
+    unit = "loan_id"
+    """The column that samples are drawn by, and that is resampled for intervals."""
+    strata: tuple[str, ...] = ("state", "outcome")
+    """Rows are thinned evenly within each combination of these."""
+    loss_name = "log_loss"
+    fitters: Mapping[str, Fitter]
+    """By name. The first is the simplest rival."""
+
+    @abstractmethod
+    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
+        """Shards of rows with the unit, `month`, `sample`, the strata, the outcome and the fields."""
+
+    @abstractmethod
+    def latest(self, book: Book) -> pl.DataFrame:
+        """The rows that there is no outcome for yet."""
+
+    @abstractmethod
+    def candidates(self) -> list[str]:
+        """The fields that models may use, besides the book's own."""
+
+    def fields(self, book: Book, rows: pl.DataFrame) -> list[str]:
+        extras = [name for name in rows.columns if name.startswith(EXTRA)]
+        return [name for name in (*self.candidates(), *extras) if name not in book.settings.models.exclude]
+
+    def actuals(self, rows: pl.DataFrame) -> Floats:
+        """What happened, in the shape of the predictions."""
+        return np.eye(len(self.outcomes))[rows["outcome"].to_numpy()]
+
+    def losses(self, rows: pl.DataFrame, predicted: Floats) -> Floats:
+        """Each row's loss. The weighted mean chooses between models."""
+        return -np.log(predicted[np.arange(len(rows)), rows["outcome"].to_numpy()].clip(LEAST_PROBABILITY))
+
+    def metrics(
+        self, rows: pl.DataFrame, predicted: Floats, draws: Resampler, outcomes: Sequence[str]
+    ) -> dict[str, Floats]:
+        """Scores other than the loss, each under every one of the draws."""
+        actual = self.actuals(rows)
+        found = {"brier": draws.ratio(((actual - predicted) ** 2).sum(axis=1))}
+        for outcome in outcomes:
+            y, p = actual[:, self.outcomes.index(outcome)], predicted[:, self.outcomes.index(outcome)]
+            if y.any():
+                found[f"actual_over_expected_{outcome}"] = draws.ratio(y, p)
+                # The interval comes from binned scores, and is moved to lie about the exact value.
+                bins = weighted_bins(p, draws.weights, 100)
+                binned = area(draws.by_bin(y, bins), draws.by_bin(1 - y, bins))
+                found[f"auc_{outcome}"] = (binned - binned[0] + auc(y, p, draws.weights)).clip(0, 1)
+        return found
+
+    def judged(self, book: Book, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows that models are compared on. A rebuilt book's late states come from the outcome."""
+        return rows.filter(state="current") if book.facts.reconstructed and "state" in rows.columns else rows
+
+    def draw(self, book: Book, where: pl.Expr, most: int = _SCORED_ROWS) -> pl.DataFrame:
+        """About `most` rows at the most. The commonest strata are thinned, and `weight` undoes it."""
+        shards = [shard.filter(where) for shard in self.labelled(book)]
+        strata = list(self.strata)
+        counts = pl.concat(shard.group_by(strata).len().collect() for shard in shards).group_by(strata).sum()
+        weights = counts.select(
+            *strata, thinning=(c("len") / _ceiling(counts["len"].to_numpy(), most)).clip(1)
+        )
+        # A hash, so that the draw does not depend on shards or on the order of rows.
+        chance = pl.struct(self.unit, "month").hash(book.settings.seed) / 2.0**64
+        kept = (
+            s.join(weights.lazy(), on=strata).filter(chance * c("thinning") <= 1).collect() for s in shards
+        )
+        rows = pl.concat(kept).sort(self.unit, "month")
+        return rows.with_columns(
+            weight=c("thinning") * (c("weight") if "weight" in rows.columns else 1)
+        ).drop("thinning")
+
+    def split(self, book: Book, until: date | None = None) -> Split:
+        """The training and validation rows whose outcome was known by the month `until`."""
+        known = c("month") <= shift_month(until, -self.horizon) if until else pl.lit(True)
+        most = book.settings.models.max_rows
+        train = self.draw(book, known & (c("sample") == "train"), most)
+        validation = self.draw(book, known & (c("sample") == "validation"), most // 2)
+        if train.is_empty() or validation.is_empty():
+            raise TooLittleData(
+                f"{len(train):,} training and {len(validation):,} validation rows have a known outcome; needs both"
+            )
+        return Split(train, validation, self.fields(book, train), book.settings, book.facts.asset_class)
+
+    def out_of_time_cut(self, book: Book) -> date:
+        """The month that leaves the last fifth of the labelled rows after it."""
+        counts = pl.concat(shard.group_by("month").len().collect() for shard in self.labelled(book))
+        months = counts.group_by("month").sum().sort("month")
+        return months.filter(c("len").cum_sum() >= 0.8 * c("len").sum())["month"][0]
+
+    @property
+    def champion_file(self) -> str:
+        return f"{self.name}-champion.json"
+
+    def champion(self, book: Book) -> Saved | None:
+        """The model that the book's results rest on, or None if the task was skipped."""
+        saved = book.load(self.champion_file)
+        return Saved.model_validate_json(saved) if saved else None
+
+
+def _ceiling(counts: Floats, most: int) -> float:
+    """The count that the largest strata are cut down to, so that all of them add up to `most`."""
+    left = float(most)
+    for place, count in enumerate(np.sort(counts)):
+        if count * (len(counts) - place) > left:
+            return left / (len(counts) - place)
+        left -= count
+    return np.inf

@@ -1,0 +1,1 @@
+"""Monthly models: a state and features in, the next state's probabilities out."""

@@ -1,0 +1,1 @@
+"""Twelve-month models: the chances of performing, arrears, default and prepayment."""

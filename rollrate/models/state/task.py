@@ -1,0 +1,49 @@
+"""The 12-month task. Its champion supplies the loss distribution's PDs."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.models.learning.task import Task
+from rollrate.models.state.fits import fit_base_rates, fit_boosting, fit_logit, fit_state_network
+from rollrate.panel.features import FEATURES, INPUTS
+from rollrate.panel.labels import HORIZON
+from rollrate.panel.states import LIVE, OUTCOMES
+from rollrate.panel.tables import LABELS
+
+c = pl.col
+
+
+class StateTask(Task):
+    name = "state"
+    title = "12-month"
+    outcomes = OUTCOMES
+    horizon = HORIZON
+    watched = ("default",)
+    charted = ("month", "age", "score", "rate", "indexed_ltv", "dti", "income")
+
+    def __init__(self) -> None:
+        self.fitters = {
+            "base_rates": fit_base_rates,
+            "logit": fit_logit,
+            "boosting": fit_boosting,
+            "network": fit_state_network,
+        }
+
+    def candidates(self) -> list[str]:
+        return [column.name for column in INPUTS]
+
+    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
+        for features, labels in book.shards(FEATURES, LABELS):
+            coded = labels.with_columns(c("outcome").cast(pl.Enum(OUTCOMES)).to_physical().cast(pl.Int64))
+            yield features.join(coded, on=["loan_id", "month"], maintain_order="left")
+
+    def latest(self, book: Book) -> pl.DataFrame:
+        """Loans already in default need no forecast."""
+        return (
+            book.scan(FEATURES).filter(c("month") == book.facts.cut_off, c("state").is_in(LIVE[:3])).collect()
+        )
+
+
+STATE = StateTask()
