@@ -71,9 +71,14 @@ def with_holm(tests: pl.DataFrame) -> pl.DataFrame:
     return tests.with_columns(p_holm=pl.Series(holm(tests["p_value"].to_numpy()), nan_to_null=True))
 
 
+def observed_states(book: Book) -> Sequence[str]:
+    """The states whose moves are evidence. A rebuilt history's late states only follow from its outcome."""
+    return LIVE[:1] if book.facts.reconstructed else LIVE
+
+
 def build_tests(book: Book) -> Frames:
     transitions = built_transitions(book)
-    starts = LIVE[:1] if book.facts.reconstructed else LIVE
+    starts = observed_states(book)
     segments = _counts_by(transitions.filter(c("segment") != WHOLE_BOOK), "segment", starts)
     groups = {
         "homogeneity": segments,
@@ -88,19 +93,19 @@ def build_tests(book: Book) -> Frames:
         )
         note("skipped", "The order test was skipped: rebuilt histories follow a fixed path through arrears.")
 
-    results = []
-    for test, counts in groups.items():
-        statistic, dof, p_value = compare(*counts.values())
-        if dof:
-            results.append((test, statistic, dof, p_value))
-        else:
-            note("skipped", f"The {test} test was skipped: no two {_GROUPS[test]} have moves to compare.")
-    if not results:
+    tests = pl.DataFrame(
+        [(test, *compare(*counts.values())) for test, counts in groups.items()],
+        CHAIN_TESTS.schema,
+        orient="row",
+    )
+    if not tests["dof"].sum():
         raise TooLittleData("none of its tests has two groups of moves to compare")
+    for test in tests.filter(dof=0)["test"]:
+        note("skipped", f"The {test} test was skipped: no two {_GROUPS[test]} have moves to compare.")
     pairs = [(a, b, *compare(segments[a], segments[b]), None) for a, b in combinations(segments, 2)]
     return {
         HOMOGENEITY_TESTS.name: with_holm(pl.DataFrame(pairs, HOMOGENEITY_TESTS.schema, orient="row")),
-        CHAIN_TESTS.name: pl.DataFrame(results, CHAIN_TESTS.schema, orient="row"),
+        CHAIN_TESTS.name: tests.filter(c("dof") > 0),
     }
 
 

@@ -15,7 +15,7 @@ from rollrate.report.sections.chains.wording import STATE, by_segment
 c = pl.col
 _MOST_MATRICES = 4
 _MARKS = {
-    "few_exits": ("*", f"Rests on fewer than {FEW_EXITS} prepayments or liquidations."),
+    "few_exits": ("*", f"Unreliable: one of the two exits was seen fewer than {FEW_EXITS} times."),
     "borrowed": ("†", "Uses the whole book's rates for a state that the segment was never seen in."),
 }
 

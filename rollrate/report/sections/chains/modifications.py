@@ -37,11 +37,12 @@ _NOT_CAUSAL = (
 
 
 def _finding(book: Book, whole: pl.DataFrame) -> str:
-    text = ""
+    dated = book.scan(MODIFICATIONS).select(pl.len()).collect().item()
+    text = f"The tapes show {dated:,} loans being modified. " if dated > 1 else ""
     for row in (
         whole.filter(from_state="current").drop_nulls(["worse_modified", "worse_unmodified"]).to_dicts()
     ):
-        text = (
+        text += (
             f"After a modification, {show(row['worse_modified'], 'percent')} of current loans fall behind each "
             f"{period(book)}, against {show(row['worse_unmodified'], 'percent')} of those not yet modified. "
         )
@@ -63,7 +64,8 @@ def _comparison(book: Book, study: pl.DataFrame) -> Iterator[Block]:
     caption = (
         "Others are loans not yet modified. To worsen is to fall further behind or be liquidated. "
         "The move that a modification itself causes is left out. "
-        "The p-value tests all destinations at once, and is Holm-adjusted."
+        "The p-value tests all destinations at once, and is Holm-adjusted. "
+        "It treats moves as independent, so it overstates the evidence where they come from a few loans."
     )
     yield grid(f"Moves over one {period(book)}, whole book", whole.with_columns(STATE), columns, caption)
     segments = by_segment(book, study.filter(c("segment") != WHOLE_BOOK, c("n_modified") >= _FEWEST_MOVES))
@@ -94,6 +96,17 @@ def _comparison(book: Book, study: pl.DataFrame) -> Iterator[Block]:
     )
 
 
+def _reached(curve: pl.DataFrame, months: int) -> str:
+    """The share that has redefaulted by then, if enough loans were followed for so long."""
+    known = curve.filter(c("months") <= months).tail(1)
+    # With no loan censored, a curve that ends early is complete, and stays where it ended.
+    if curve.filter(c("months") < months)["censored"].sum():
+        known = known.filter(c("at_risk") >= _FEWEST_AT_RISK, months=months)
+    if known.is_empty() or curve["at_risk"][0] < FEWEST_LOANS:
+        return "–"
+    return "{:.0%} ({:.0%} to {:.0%})".format(*known.select("cumulative_redefault", "low", "high").row(0))
+
+
 def _redefaults(book: Book, curves: pl.DataFrame) -> Iterator[Block]:
     loans = book.read(MODIFICATIONS)
     pooled = incidence(loans, book.facts.step, book.settings.chains.redefault_months)
@@ -101,9 +114,10 @@ def _redefaults(book: Book, curves: pl.DataFrame) -> Iterator[Block]:
     groups |= {
         capitalised(k): (loans.filter(kind=k), curves.filter(kind=k)) for k in KINDS if k in loans["kind"]
     }
-    enough = c("at_risk") >= _FEWEST_AT_RISK
     lines = pl.concat(
-        curve.filter(enough).select("months", "cumulative_redefault", kind=pl.lit(name))
+        curve.filter(c("at_risk") >= _FEWEST_AT_RISK).select(
+            "months", "cumulative_redefault", kind=pl.lit(name)
+        )
         for name, (members, curve) in groups.items()
         if len(members) >= FEWEST_LOANS
     )
@@ -117,18 +131,10 @@ def _redefaults(book: Book, curves: pl.DataFrame) -> Iterator[Block]:
         caption=f"A curve needs {FEWEST_LOANS} loans, and ends when fewer than {_FEWEST_AT_RISK} are still followed.",
     )
 
-    def reached(curve: pl.DataFrame, months: int) -> str:
-        # With no loan censored, a curve that ends early is complete, and stays where it ended.
-        known = curve.filter(c("months") <= months).tail(1)
-        if curve.filter(c("months") < months)["censored"].sum():
-            known = known.filter(enough, months=months)
-        figures = known.select("cumulative_redefault", "low", "high").rows()
-        return next((f"{share:.0%} ({low:.0%} to {high:.0%})" for share, low, high in figures), "–")
-
     milestones = [months for months in _MILESTONES if months <= book.settings.chains.redefault_months]
     rows = [
         {"kind": name, "loans": len(members), "uncured": members.filter(state="dpd90").height}
-        | {str(months): reached(curve, months) for months in milestones}
+        | {str(months): _reached(curve, months) for months in milestones}
         for name, (members, curve) in groups.items()
     ]
     yield grid(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIGNIFICANCE
+from rollrate.models.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIGNIFICANCE, observed_states
 from rollrate.models.segments import BOOK_MAP
 from rollrate.models.transitions import TRANSITIONS, TRANSITIONS_BY_YEAR, book_matrix
 from rollrate.panel.states import CHAIN, LIVE
@@ -70,13 +70,12 @@ def _whole_book(book: Book, matrix: pl.DataFrame) -> Iterator[Block]:
 
 
 def _segments(book: Book) -> Grid:
+    moves = {move: title for move, title in _KEY_MOVES.items() if move[0] in observed_states(book)}
     rows = []
     for (label,), matrix in (
         by_segment(book, book.read(TRANSITIONS)).partition_by("label", as_dict=True).items()
     ):
-        cells = (
-            matrix.filter(from_state=start, to_state=end).row(0, named=True) for start, end in _KEY_MOVES
-        )
+        cells = (matrix.filter(from_state=start, to_state=end).row(0, named=True) for start, end in moves)
         shown = (
             f"{show(cell['probability'], 'percent')} ({100 * cell['low']:.2f}–{100 * cell['high']:.2f})"
             if cell["basis"] == "observed"
@@ -86,8 +85,8 @@ def _segments(book: Book) -> Grid:
         rows.append([label, *shown])
     return Grid(
         f"Main roll rates over one {period(book)}, by segment",
-        ["Segment", *_KEY_MOVES.values()],
-        [False] + [True] * len(_KEY_MOVES),
+        ["Segment", *moves.values()],
+        [False] + [True] * len(moves),
         rows,
         "By number, with 95% intervals. A dash marks a state that no loan was seen in; "
         "a segment's chain then takes the whole book's rates for it.",
@@ -95,31 +94,30 @@ def _segments(book: Book) -> Grid:
 
 
 def _years(book: Book) -> Iterator[Block]:
-    years = book.read(TRANSITIONS_BY_YEAR).filter(basis="observed")
-    for start, title in (("current", "current"), ("dpd30", "30 days late")):
-        ends = (
-            ["dpd30", "prepaid"]
-            if start == "current"
-            else ["current", "dpd60" if book.facts.step == 1 else "dpd90"]
+    years = book.read(TRANSITIONS_BY_YEAR).filter(c("from_state").is_in(observed_states(book)))
+    rolled = "dpd60" if book.facts.step == 1 else "dpd90"
+    for start, ends, fewest in (("current", ["dpd30", "prepaid"], 200), ("dpd30", ["current", rolled], 10)):
+        rows = years.filter(from_state=start).filter(
+            c("n").sum().over("year") >= fewest, c("to_state").is_in(ends)
         )
-        rows = years.filter(c("to_state").is_in(ends), from_state=start).with_columns(
-            c("year").cast(pl.String)
-        )
-        if rows["year"].n_unique() > 1 and (start == "current" or not book.facts.reconstructed):
+        if rows["year"].n_unique() > 1:
             yield plot(
-                f"Moves from {title}, by calendar year",
-                rows,
+                f"Moves from {STATE_NAMES[start].lower()}, by calendar year",
+                rows.with_columns(c("year").cast(pl.String)),
                 Axis("year", "Year", "text"),
                 Axis("probability", f"Share of loans, each {period(book)}", "percent"),
                 "to_state",
                 band=("low", "high"),
-                caption="Each line is a destination, with its 95% interval.",
+                caption=f"Each line is a destination, with its 95% interval. A year needs {fewest} moves.",
             )
 
 
 def _verdict(p_value: str) -> pl.Expr:
     return (
-        pl.when(c(p_value) < SIGNIFICANCE).then(pl.lit("Yes")).when(c(p_value) >= 0).then(pl.lit("Not shown"))
+        pl.when(c(p_value) < SIGNIFICANCE)
+        .then(pl.lit("Yes"))
+        .when(c(p_value) >= 0)
+        .then(pl.lit("No evidence"))
     )
 
 
@@ -148,7 +146,7 @@ def _tests(book: Book) -> Iterator[Block]:
         named = labels(book.read(BOOK_MAP.summary))
         differ = pairs.filter(c("p_holm") < SIGNIFICANCE).height
         yield grid(
-            f"{differ} of {len(pairs)} pairs of segments are shown to differ",
+            f"Pairs of segments that differ: {differ} of {len(pairs)}",
             pairs.sort("p_holm", "statistic", descending=[True, False], nulls_last=True).with_columns(
                 c("segment_a", "segment_b").replace(named), verdict=_verdict("p_holm")
             ),

@@ -6,6 +6,7 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.models.cluster_profiles import noun
+from rollrate.models.homogeneity import SIGNIFICANCE, compare
 from rollrate.models.segments import BOOK_MAP
 from rollrate.report.blocks import Block, Grid, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
@@ -118,7 +119,9 @@ def _finding(summary: pl.DataFrame) -> str:
         f"{row['rate']:.1%} of {row['loans']:,} loans in “{row['segment']}”"
         for row in (ranked[0], ranked[-1])
     )
-    return f"{found} The share that has ever defaulted runs from {low} to {high}."
+    *_, p_value = compare(*summary.select("defaulted", c("loans") - c("defaulted")).to_numpy()[:, None])
+    doubt = "" if p_value is not None and p_value < SIGNIFICANCE else ", a spread that chance could explain"
+    return f"{found} The share that has ever defaulted runs from {low} to {high}{doubt}."
 
 
 def _blocks(book: Book) -> Iterator[Block]:
