@@ -1,0 +1,65 @@
+import polars as pl
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from rollrate.errors import InputError
+from rollrate.models.segment_maps import saved_map
+from rollrate.settings import load_settings
+from rollrate.synthetic import write_book
+from tests.support import MemoryBook
+
+
+def test_planted_clusters_are_recovered_on_a_map_that_is_not_square(mortgages):
+    placed = mortgages["segments"].join(pl.read_parquet(mortgages.truth / "loans.parquet"), on="loan_id")
+    assert len(placed) == 4_000
+    assert adjusted_rand_score(placed["cluster"], placed["segment"]) > 0.97
+    assert len(set(saved_map(mortgages).shape)) == 2
+
+
+def test_vintage_stays_off_the_map(mortgages):
+    assert not {"original_rate", "region", "vintage"} & set(mortgages["segment_profiles"]["field"])
+    assert "leaves out the interest rate" in mortgages.remarks("info")
+
+
+def test_the_saved_map_places_loans_where_the_table_has_them(mortgages):
+    segments = mortgages["segments"]
+    assert saved_map(mortgages).assign(mortgages["loans"]).equals(segments["segment"])
+
+
+def test_each_loan_is_on_one_of_the_modification_maps(mortgages):
+    truth = pl.read_parquet(mortgages.truth / "loans.parquet").drop_nulls("modification_month")
+    members = mortgages["modification_segments"]
+    assert set(members.filter(population="modified")["loan_id"]) == set(truth["loan_id"])
+    for table in (
+        "segment_summary",
+        "segment_nodes",
+        "modification_segment_summary",
+        "modification_segment_nodes",
+    ):
+        assert mortgages[table]["loans"].sum() == len(members) == 4_000
+
+
+def test_settings_choose_fields_and_declared_inputs_are_added(tmp_path):
+    write_book(tmp_path, "loanstats", loans=200)
+    book = MemoryBook(
+        tmp_path / "tapes",
+        segments={"fields": ["score", "ltv"], "clusters": 2},
+        inputs={"accounts": {"column": "open_acc"}},
+    )
+    assert set(book["segment_profiles"]["field"]) == {"score", "extra_accounts"}
+    assert len(book["segment_summary"]) == 2
+    assert "the same for every loan: ltv" in book.remarks("info")
+
+
+def test_an_outcome_cannot_be_mapped(tmp_path):
+    (tmp_path / "book.toml").write_text('[segments]\nfields = ["net_loss"]')
+    with pytest.raises(InputError, match="net_loss is not a field that can be mapped"):
+        load_settings(tmp_path)
+
+
+def test_a_thin_book_has_no_segments_but_keeps_its_matrix(tmp_path):
+    write_book(tmp_path, "freddie", loans=30)
+    book = MemoryBook(tmp_path / "tapes")
+    assert set(book["transitions"]["segment"]) == {"all"}
+    assert "segments was skipped: 30 loans; needs 50." in book.remarks("skipped")
+    assert saved_map(book) is None
