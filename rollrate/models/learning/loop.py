@@ -23,6 +23,8 @@ Arrays = Sequence[NDArray[Any]]
 """Inputs, weights, and then whatever targets the loss takes."""
 
 _EVALUATION_ROWS = 32_768
+# Not zero, or no gradient would reach the first layer to resist the group lasso's first steps.
+_LAST_LAYER_SCALE = 0.1
 # Below this many multiplications in a step, threads spend longer meeting than working.
 _WORTH_THREADS = 1e8
 
@@ -42,8 +44,8 @@ def train(
 ) -> tuple[Stack, dict[str, list[float]]]:
     """The layers from the epoch with the least validation loss, and both losses by epoch.
 
-    Hidden units are rectified with this leaky `slope`. The last layer starts at zero, so a loss that adds an
-    offset starts from that offset's predictions. With `settings.l1`, a proximal step after each batch shrinks
+    Hidden units are rectified with this leaky `slope`. The last layer starts small, so a loss that adds an
+    offset starts near that offset's predictions. With `settings.l1`, a proximal step after each batch shrinks
     each of the `groups` of inputs, to exactly zero if it earns too little. `start` gives the first weights.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -115,10 +117,9 @@ def _build(
             if start:
                 layer.weight.copy_(torch.tensor(start.layers[index].weights.T))
                 layer.bias.copy_(torch.tensor(start.layers[index].biases))
-            elif index < len(hidden):
-                nn.init.kaiming_normal_(layer.weight, a=slope, generator=generator)
             else:
-                layer.weight.zero_()
+                nn.init.kaiming_normal_(layer.weight, a=slope, generator=generator)
+                layer.weight.mul_(1 if index < len(hidden) else _LAST_LAYER_SCALE)
         modules += [layer, nn.LeakyReLU(slope, inplace=True)]
     return nn.Sequential(*modules[:-1])
 
