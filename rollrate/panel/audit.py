@@ -38,7 +38,18 @@ RULES = {
     "no_history": Rule("leave out", "Origination, collateral and mapping records with no monthly history"),
     "after_cut_off": Rule("leave out", "Lines after the as_of month"),
     "unreadable_value": Rule("flag", "Unreadable values that were dropped from a line"),
-    "negative_balance": Rule("flag", "Rows with a negative balance"),
+    "negative_balance": Rule("flag", "Rows with a negative balance", "They reduce the totals."),
+    "zero_balance": Rule(
+        "flag",
+        "Loans that end with no balance and no exit code",
+        "They do not count as prepaid or liquidated.",
+    ),
+    "reopened": Rule("flag", "Loans reported with a balance after they closed", "The first exit was used."),
+    "implausible_rate": Rule(
+        "flag",
+        "Rows with a rate under 0.1% or over 100%",
+        "Check that the file does not mix percent and fractions.",
+    ),
     "negative_arrears": Rule("flag", "Rows with negative arrears"),
     "negative_payment": Rule("flag", "Rows with a negative payment"),
     "balance_roll": Rule(
@@ -49,13 +60,25 @@ RULES = {
     "paid_with_balance": Rule("flag", "Loans paid off with a balance left"),
     "age_mismatch": Rule("flag", "Rows whose age is not the months since origination"),
     "static_changed": Rule("flag", "Loans whose origination fields change"),
-    "gap": Rule("flag", "Gaps in a loan's history"),
+    "gap": Rule("flag", "Gaps in a loan's history", "No move or prepayment is counted across them."),
     "no_origination": Rule("flag", "Loans with no origination record", "They have no origination fields."),
     "balance_filled": Rule("flag", "Masked or blank balances that were filled from the schedule"),
+    "blank_balance": Rule(
+        "flag",
+        "Open rows whose balance is blank and not masked",
+        "They were filled from the schedule, if possible.",
+    ),
+    "no_schedule": Rule(
+        "flag",
+        "Loans with no rate or maturity to work out a schedule",
+        "Their part prepayments count as zero.",
+    ),
     "unknown_balance": Rule(
         "flag", "Rows with no balance and no terms to fill it from", "Totals leave them out."
     ),
-    "unknown_state": Rule("flag", "Open rows whose state the tape does not give"),
+    "unknown_state": Rule(
+        "flag", "Open rows whose state the tape does not give", "Roll rates leave them out."
+    ),
     "unknown_loss": Rule("flag", "Liquidations with no disclosed loss", "Severity leaves them out."),
     "loss_mismatch": Rule(
         "flag", "Published losses that differ from the sum of their parts", "The sum was used."

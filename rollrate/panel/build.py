@@ -9,7 +9,7 @@ import polars as pl
 from rollrate.errors import InputError
 from rollrate.months import shift_month
 from rollrate.notes import note
-from rollrate.panel import collateral, flags, history, records, schedule, snapshots
+from rollrate.panel import calendar, collateral, flags, history, records, schedule, snapshots
 from rollrate.panel.audit import Audit
 from rollrate.panel.duplicates import one_line_each
 from rollrate.panel.records import with_fields
@@ -45,38 +45,20 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
                 )
     audit.enforce(settings.tape.max_rejected)
 
-    book = _Book(tapes, _cut_off(tapes, cache, settings.as_of), settings, audit)
+    cut_off = calendar.cut_off(tapes, cache, settings.as_of)
+    book = _Book(tapes, cut_off, calendar.usual_step(tapes, cache, cut_off), settings, audit)
     for shard in records.shards(tapes, cache, settings.shard_rows):
         yield book.build(shard) | audit.take()
     audit.enforce(settings.tape.max_rejected)
     yield audit.close() | {"book_facts": book.facts()}
 
 
-def _cut_off(tapes: list[Tape], cache: Path, as_of: date | None) -> date:
-    dated = [tape for tape in tapes if tape.role in ("history", "snapshot") and tape.last_month]
-    if not dated:
-        raise InputError(f"{tapes[-1].file} has no monthly rows. Check that the whole file was exported.")
-    last = max(tape.last_month or date.min for tape in dated)
-    if as_of is None or as_of >= last:
-        if as_of and as_of > last:
-            note(
-                "warning", f"as_of is {as_of:%Y-%m}, but the tapes end in {last:%Y-%m}, which is the cut-off."
-            )
-        return last
-    if any(tape.role == "snapshot" for tape in dated):
-        return as_of
-    months = pl.concat(
-        records.scan(cache, part).select("month") for tape in dated for part in tape.parts["monthly"]
-    )
-    return months.filter(c("month") <= as_of).max().collect().item() or as_of
-
-
 class _Book:
     """Builds each shard, and keeps what they show about the whole book."""
 
-    def __init__(self, tapes: list[Tape], cut_off: date, settings: Settings, audit: Audit) -> None:
+    def __init__(self, tapes: list[Tape], cut_off: date, step: int, settings: Settings, audit: Audit) -> None:
         self.tapes, self.cut_off, self.settings, self.audit = tapes, cut_off, settings, audit
-        self.step: int | None = None
+        self.step = step
         self.first_months: list[date] = []
         self.currencies = {tape.currency for tape in tapes}
         self.reconstructed = False
@@ -88,7 +70,8 @@ class _Book:
         first_rows = rows.filter("first")
         self._keep_if_used(described, first_rows)
 
-        reports = [described, shard["repeated_terms"].filter(c("month") <= self.cut_off)]
+        # An earlier record still supplies the fields that a later one lacks.
+        reports = [shard["loans"], shard["repeated_terms"].filter(c("month") <= self.cut_off)]
         if len(shard["collateral"]):
             lines = self._until_cut_off(with_fields(shard["collateral"], "property_id"))
             lines = lines.with_columns(pl.coalesce("property_id", c("line").cast(pl.String)))
@@ -98,9 +81,8 @@ class _Book:
             rows = collateral.with_valuations(rows, reports[-1])
         terms = first_reported(pl.concat(reports, how="diagonal"), first_rows, audit)
 
-        self.step = self.step or history.usual_step(rows)
         rows = with_terms(rows, terms.select("loan_id", "month", *_SCHEDULE_TERMS))
-        flags.flag_reported(rows, self.step or 1, audit)
+        flags.flag_reported(rows, self.step, audit)
         rows = schedule.fill_balances(history.assign_states(history.carry_terms(rows)))
         rows = schedule.split_principal(history.close_loans(rows, self.settings.as_of))
         flags.flag_settled(rows, audit)
@@ -143,7 +125,7 @@ class _Book:
             .then(pl.lit("closed"))
             .when(c("month") == self.cut_off)
             .then(pl.lit("live"))
-            .when(c("month") >= shift_month(self.cut_off, -(self.step or 1)))
+            .when(c("month") >= shift_month(self.cut_off, -self.step))
             .then(pl.lit("carried"))
             .otherwise(pl.lit("censored"))
         )
@@ -192,7 +174,7 @@ class _Book:
         facts = {
             "first_month": min(self.first_months),
             "cut_off": self.cut_off,
-            "step": self.step or 1,
+            "step": self.step,
             "asset_class": self.tapes[0].asset_class,
             "currency": currencies[0] if len(currencies) == 1 else None,
             "reconstructed": self.reconstructed,

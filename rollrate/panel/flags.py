@@ -19,6 +19,9 @@ def flag_reported(rows: pl.DataFrame, step: int, audit: Audit) -> None:
     ages = [c("t") - month_number("origination_month"), c("t") - month_number("first_payment_month") + 1]
     rules = {
         "negative_balance": c("balance") < 0,
+        "zero_balance": c("last") & c("exit").is_null() & (c("balance") == 0),
+        "blank_balance": c("exit").is_null() & c("balance").is_null() & c("balance_masked").is_null(),
+        "implausible_rate": (c("rate") > 1) | c("rate").is_between(0, 0.001, closed="none"),
         "negative_arrears": (c("arrears") < 0) | (c("months_late") < 0),
         "negative_payment": pl.any_horizontal(c("paid", "principal_paid", "interest_paid", "fees_paid") < 0),
         "balance_roll": (c("opening_balance") - c("principal_paid") - charged_off - c("balance")).abs()
@@ -39,6 +42,7 @@ def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
     rules = {
         "balance_filled": (c("balance_basis") == "filled") & c("balance").is_not_null(),
         "unknown_balance": c("balance").is_null(),
+        "no_schedule": c("last") & (c("begin_balance") > 0) & c("scheduled_principal").is_null(),
         "unknown_state": c("state").is_null(),
         "unknown_loss": (c("state") == "liquidated") & c("net_loss").is_null(),
         "loss_mismatch": (c("net_loss") - c("published_loss")).abs() > 1,

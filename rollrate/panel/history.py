@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 
 from rollrate.panel.audit import Audit
-from rollrate.panel.rows import coming, following, latest, numbered, previous, so_far
+from rollrate.panel.rows import coming, latest, numbered, previous, so_far
 from rollrate.panel.states import LIVE
 
 c = pl.col
@@ -17,14 +17,21 @@ def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
     after = rows.select(previous(so_far(c("exit").is_not_null())).fill_null(0) > 0).to_series()
     if not after.any():
         return rows
-    final_loss = pl.when(c("exit") == "liquidated").then(coming(pl.when("last").then(latest("net_loss"))))
+
+    def final(name: str) -> pl.Expr:
+        """Servicers often zero a loss once they have reported it, so a later zero changes nothing."""
+        last = coming(pl.when("last").then(latest(pl.when(c(name) != 0).then(name))))
+        return pl.coalesce(pl.when(c("exit").is_not_null()).then(last), name).alias(name)
+
     rows = rows.with_columns(
-        net_loss=pl.coalesce(final_loss, "net_loss"),
+        final("net_loss"),
+        final("net_costs"),
         harmless=c("exit").is_not_null()
         | (c("balance").fill_null(0) <= 0)
         | (c("tape") < latest(pl.when(c("exit").is_not_null()).then("tape"))),
     )
     audit.reject("after_exit", rows.filter(after), harmless=c("harmless"))
+    audit.flag("reopened", rows.filter(after).filter(~c("harmless")).unique("loan_id", keep="first"))
     return numbered(rows.filter(~after).drop("harmless"))
 
 
@@ -103,9 +110,3 @@ def close_loans(rows: pl.DataFrame, as_of: date | None) -> pl.DataFrame:
         net_loss=pl.when((c("state") == "liquidated") & disclosed).then(loss),
         balance=pl.when(closed).then(0.0).otherwise("balance"),
     )
-
-
-def usual_step(rows: pl.DataFrame) -> int | None:
-    """The commonest number of months between a loan's reports."""
-    steps = rows.select((following("t") - c("t")).drop_nulls().mode().min()).item()
-    return None if steps is None else int(steps)

@@ -88,8 +88,8 @@ def _pairs(tapes: list[Tape], cache: Path, field: str) -> dict[str, str]:
 
 
 def _aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
-    """The first id of each loan that was renamed, or that lost its leading zeros in some deliveries."""
-    aliases = _lost_zeros(tapes, cache) | _pairs(tapes, cache, "alias")
+    """The first id of each loan that was renamed, or that some deliveries spell another way."""
+    aliases = _respellings(tapes, cache) | _pairs(tapes, cache, "alias")
     for alias, target in aliases.items():
         seen = {alias}
         while target in aliases and target not in seen:
@@ -99,7 +99,8 @@ def _aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
     return aliases
 
 
-def _lost_zeros(tapes: list[Tape], cache: Path) -> dict[str, str]:
+def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
+    """Ids that differ between files only in leading zeros or letter case, and the fullest spelling of each."""
     frames = [
         scan(cache, part).select("loan_id", tape=pl.lit(index))
         for index, tape in enumerate(tapes)
@@ -107,15 +108,15 @@ def _lost_zeros(tapes: list[Tape], cache: Path) -> dict[str, str]:
     ]
     if len(tapes) < 2 or not frames:
         return {}
-    ids = pl.concat(frames).filter(pl.col("loan_id").str.contains(r"^\d+$"))
-    if ids.filter(pl.col("loan_id").str.starts_with("0")).head(1).collect().is_empty():
+    ids, loan = pl.concat(frames), pl.col("loan_id")
+    if ids.filter(loan.str.contains(r"^0\d+$|[a-z]")).head(1).collect().is_empty():
         return {}
     spellings = (
         ids.unique()
-        .group_by(pl.col("loan_id").str.strip_chars_start("0").alias("bare"))
+        .group_by(loan.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare"))
         .agg(
             pl.col("loan_id").unique(),
-            longest=pl.col("loan_id").sort_by(pl.col("loan_id").str.len_bytes()).last(),
+            longest=loan.sort_by(-loan.str.len_bytes().cast(pl.Int64), loan).first(),
             # Two spellings in one file are two loans.
             apart=pl.col("tape").n_unique() == pl.len(),
         )

@@ -59,7 +59,11 @@ def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
     scheduled = amortised(
         c("start_balance"), c("rate"), amortisation_end() - c("paid_to"), c("t") - behind - c("paid_to")
     )
-    filled = rows[masked].select(pl.coalesce(scheduled, "start_balance").round(2)).to_series()
+    filled = (
+        rows[masked]
+        .select(pl.coalesce(pl.when(scheduled.is_finite()).then(scheduled), "start_balance").round(2))
+        .to_series()
+    )
     return rows.with_columns(rows["balance"].clone().scatter(masked, filled)).drop("start_balance", "paid_to")
 
 
@@ -108,7 +112,7 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
         .then(begin)
         .when(c("state").is_in(["liquidated", "removed"]))
         .then(0.0)
-        .otherwise(scheduled.clip(upper_bound=begin).round(2))
+        .otherwise(scheduled.fill_nan(None).clip(upper_bound=begin).round(2))
     )
 
     beyond = begin - c("balance").clip(0) - c("charged_off").fill_null(0) - c("scheduled_principal")

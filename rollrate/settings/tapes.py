@@ -4,11 +4,7 @@ import codecs
 from fnmatch import fnmatch
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-)
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from rollrate.settings.base import Section
 
@@ -26,6 +22,7 @@ def _encoding(name: str) -> str:
 
 
 Codes = Annotated[list[str], BeforeValidator(_codes)]
+Heading = Annotated[str, Field(min_length=1)]
 RatioUnit = Literal["percent", "fraction"]
 AssetClass = Literal["mortgage", "consumer"]
 Exit = Literal["prepaid", "matured", "liquidated", "removed"]
@@ -41,7 +38,7 @@ class Form(Section):
     day_first: bool | None = None
     """Whether 01/02/2024 is in February (`true`) or January (`false`)."""
     date_format: str | None = None
-    """A `strptime` pattern, tried first, for a date spelling that is not recognised."""
+    """A `strptime` pattern, tried first, for an unusual date spelling; or `"spreadsheet"` for day counts."""
     rate_unit: RatioUnit | None = None
     """Whether interest rates are written as 4.5 (`percent`) or 0.045 (`fraction`)."""
     ltv_unit: RatioUnit | None = None
@@ -81,9 +78,9 @@ class Mapping(Section):
 
     asset_class: AssetClass = "mortgage"
     """Decides Basel's correlation and the assumed loss given default."""
-    currency: str | None = None
+    currency: Annotated[str, AfterValidator(str.upper)] | None = None
     """The currency that amounts are shown in."""
-    columns: dict[str, str]
+    columns: dict[str, Heading]
     """rollrate's field = the tape's column heading."""
     status: dict[Literal["current", "dpd30", "dpd60", "dpd90", "unknown"] | Exit, Codes] = {}
     """State = the codes of the `status` column that mean it."""
@@ -96,7 +93,7 @@ class Mapping(Section):
 class Input(Section):
     """A further column of the tape, for models to use. It must hold only what was known in its month."""
 
-    column: str
+    column: Heading
     """The column's heading."""
     type: Literal["number", "category"] = "number"
     """How to read it."""

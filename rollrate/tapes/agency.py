@@ -8,8 +8,8 @@ from rollrate.tapes.layout import Cell, Layout, codes, yes_no
 
 SERVICING_RATE = 0.0035
 # Any spelling of a date, and any whole number, loosely enough to recognise a layout by.
-DATE = r"(?=.*\d)[\w/.,:' -]{5,30}"
-DIGITS = r"'?\d+([.,]\d+(E\+?\d+)?)?"
+DATE = r"(?=.*\d)[\w\s/.,:'+-]{5,35}"
+DIGITS = r"(?:'|=\")?\d[\d.,\s]*(E\+?\d+)?\"?"
 
 agency_layout = partial(Layout, currency="USD", lowest_rate=0.01, first_of_month=True)
 

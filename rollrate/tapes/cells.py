@@ -1,16 +1,20 @@
 """Cut a block's records into the cells that a layout wants, and tell data from everything else."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import polars as pl
 
-from rollrate.tapes.grids import Grid
-from rollrate.tapes.layout import Layout
+from rollrate.errors import InputError
+from rollrate.tapes.grids import Grid, heading
+from rollrate.tapes.layout import Cell, Layout
+from rollrate.tapes.repairs import repaired
 from rollrate.tapes.text import Block
 
-_COMPANY_SUFFIX = r" ?(?:N\.?A|INC|L\.?L\.?C|L\.?P|F\.?S\.?B|LTD|SSB|NATIONAL ASSOCIATION)\.?| [A-Z][^,]*"
-_NUMBER = re.compile(r"[\d.,/-]*\d")
+_FOOTER = r"(?i)^\s*(((grand |sub-?)?totals?|sum)( |:|$)|#( |$))"
+# A number or a date, however it is dressed.
+_FIGURE = re.compile(r"\W*\d[\d\s.,:'/-]*\W*|[A-Za-z]{3,9}[ -]?\d{4}|[A-Za-z]{3}-\d\d")
+_FURTHER_HEADING_ROWS = 4
 
 
 def column(position: int) -> str:
@@ -20,73 +24,109 @@ def column(position: int) -> str:
 class Cutter:
     """Yields a file's data lines as text cells, and counts the lines that are not data."""
 
-    def __init__(self, grid: Grid, layout: Layout, positions: Collection[int]) -> None:
-        self.layout, self.positions = layout, sorted(set(positions))
+    def __init__(self, grid: Grid, layout: Layout, positions: Mapping[Cell, int]) -> None:
+        self.name, self.layout, self.positions = grid.name, layout, positions
         self.lines = self.not_data = 0
         self.start = _first_data_line(grid, layout)
-        self.leading = [cells for line, cells in grid.sample if line < self.start and len(cells) > 2]
-        rows = [cells for line, cells in grid.sample if line >= self.start]
+        self.leading = [cells for line, cells in grid.sample if line < self.start]
+        self.width = layout.width + layout.shift
+        self.fewest, self.most, self.most_filled = self._widths(
+            [cells for line, cells in grid.sample if line >= self.start]
+        )
+
+    def _widths(self, rows: list[list[str]]) -> tuple[int, int, int]:
+        """The fewest and the most fields that a sound line has, and the last that it may fill."""
+        layout, width = self.layout, self.width
         # Some programs drop each line's trailing empty cells. In other files, a short line was cut off.
-        short = sum(len(cells) < layout.width for cells in rows)
-        self.trimmed = all(cells[-1] for cells in rows) and short > max(1, 0.02 * len(rows))
-        self.shortest = min((len(cells) for cells in rows), default=0) if self.trimmed else layout.width
-        if layout.header and not self.trimmed:
-            named = max(index for index, name in enumerate(layout.header.names, 1) if name)
-            self.shortest = min(self.shortest, named)
-        if self.trimmed:
-            self.shortest = max(self.shortest, 3)
+        many_short = sum(len(cells) < width for cells in rows) > max(1, 0.02 * len(rows))
+        unpublished = bool(layout.widths) and layout.width not in layout.widths
+        if all(cells[-1] for cells in rows) and (many_short or unpublished):
+            needed = (at for cell, at in self.positions.items() if cell.required)
+            widest = max((layout.width, *layout.widths)) + layout.shift
+            return max((layout.shortest + layout.shift, *needed)), widest, widest
+        named = max(at for at, name in enumerate(layout.header.names, 1) if name) if layout.header else width
+        # A spare separator may end every line. On only some lines, it has shifted their values.
+        spare = min((len(cells) for cells in rows if len(cells) >= named and any(cells[1:])), default=width)
+        return named, max(width, spare), width
 
     def cut(self, block: Block) -> pl.DataFrame:
         """`line`, `fault` (why its fields cannot be trusted, if so), and a column for each position."""
-        layout, separator = self.layout, re.escape(block.separator)
-        if layout.names and block.separator == ",":
-            block = _rejoin_names(block, layout.names, layout.width)
-        if layout.split_codes and block.separator == ",":
-            block = _rejoin_codes(block, layout.width)
-        text = pl.col("text")
-        width = text.str.count_matches(block.separator, literal=True) + 1
-        not_data = [rf"[\s{separator}]*$", "#", r"(grand )?totals?\b", layout.not_data]
-        not_data += [
-            rf"\s*{separator}\s*".join(map(re.escape, cells[:3])) + rf"\s*({separator}|$)"
-            for cells in self.leading
-            if any(cells[:3])
+        block = repaired(block, self.layout)
+        cells = _cells(block, sorted(set(self.positions.values())))
+        records = block.records.with_columns(doubtful=cells.select(self._doubtful()).to_series())
+        below = pl.col("line") >= self.start
+        notes = [
+            line
+            for line, text in records.filter(below, "doubtful").select("line", "text").iter_rows()
+            if self._is_note(line, [cell.strip() for cell in text.split(block.separator)])
         ]
-        pattern = (
-            "|".join(filter(None, not_data))
-            .replace("\\ ", " ")
-            .replace("\\\x1f", "\x1f")
-            .replace("\\\t", "\t")
+        frame = (
+            records.select("line", fault=self._fault(block.separator))
+            .hstack(cells)
+            .filter(below, ~pl.col("line").is_in(notes))
         )
-        records = block.records.with_columns(
-            width=width, is_data=(pl.col("line") >= self.start) & ~text.str.contains(f"(?i)^(?:{pattern})")
-        )
-        wrong = pl.col("width") < self.shortest
-        if not self.trimmed and (records["width"] > layout.width).any():
-            filled = text.str.strip_chars_end(block.separator + " ").str.count_matches(
-                block.separator, literal=True
-            )
-            wrong |= filled >= layout.width
-        fault = pl.when(wrong).then(
-            pl.format("{} fields where the file has {}", "width", pl.lit(layout.width))
-        )
-        cells = _cells(block, self.positions)
-        frame = records.select("line", "is_data", fault=fault).hstack(cells).filter("is_data").drop("is_data")
         self.lines += len(records)
         self.not_data += len(records) - len(frame)
         return frame
 
+    def _fault(self, separator: str) -> pl.Expr:
+        text = pl.col("text")
+        width = text.str.count_matches(separator, literal=True) + 1
+        wrong = ~width.is_between(self.fewest, self.most)
+        if self.most > self.most_filled:
+            filled = (
+                text.str.strip_chars_end(separator + " \r").str.count_matches(separator, literal=True) + 1
+            )
+            wrong |= filled > self.most_filled
+        return pl.when(wrong).then(pl.format("{} fields where the file has {}", width, pl.lit(self.width)))
+
+    def _doubtful(self) -> pl.Expr:
+        """Picks out the few lines that may not be data, so that only they are examined one by one."""
+        layout = self.layout
+        cells = (layout.month, layout.terms.get("origination_month"), layout.loan_id, *self.positions)
+        probe = pl.col(
+            column(next(self.positions[cell] for cell in cells if cell and cell in self.positions))
+        )
+        headings = [cell for cells in self.leading for cell in cells]
+        doubtful = ~probe.str.contains("[0-9]") | probe.str.strip_chars().is_in(headings)
+        if layout.loan_id in self.positions:
+            ids = pl.col(column(self.positions[layout.loan_id]))
+            doubtful |= ids.str.contains(_FOOTER).fill_null(layout.role != "snapshot")
+        return doubtful.fill_null(True)
+
+    def _is_note(self, line: int, cells: list[str]) -> bool:
+        """Whether a line is empty, a footer, a divider, or a repeat of a title or of the headings."""
+        first = next(filter(None, cells), None)
+        if first is None or re.match(_FOOTER, first):
+            return True
+        if self.layout.not_data and re.match(self.layout.not_data, first, re.IGNORECASE):
+            return True
+        names = _names(cells)
+        known = [_names(row) for row in self.leading]
+        if names in known:
+            return True
+        if any(len(set(names) & set(row) - {""}) > max(2, len(row) / 2) for row in known):
+            raise InputError(
+                f"{self.name}, line {line}: the headings start again, with other columns or in another order. "
+                "Save each table as a file of its own."
+            )
+        return False
+
+
+def _names(cells: list[str]) -> list[str]:
+    return ",".join(map(heading, cells)).rstrip(",").split(",")
+
 
 def _first_data_line(grid: Grid, layout: Layout) -> int:
     """Data starts below the header, at the first row that is not a title or a further row of headings."""
-    for line, cells in grid.sample:
-        filled = [cell for cell in cells if cell]
-        if layout.header and line <= layout.header.line:
-            continue
-        counting = filled in ([str(n) for n in range(first, first + len(filled))] for first in (0, 1))
+    top = layout.header.line if layout.header else 0
+    rows = [(line, list(filter(None, cells))) for line, cells in grid.sample if line > top]
+    for line, filled in rows[: _FURTHER_HEADING_ROWS + 1] if layout.header else rows:
+        counting = any(filled == [str(first + n) for n in range(len(filled))] for first in (0, 1))
         is_title = not layout.header and len(filled) <= min(3, layout.width // 3)
-        if not (counting or is_title) and any(_NUMBER.fullmatch(cell) for cell in filled):
+        if not (counting or is_title) and any(map(_FIGURE.fullmatch, filled)):
             return line
-    return layout.header.line + 1 if layout.header else 1
+    return top + 1
 
 
 def _cells(block: Block, positions: list[int]) -> pl.DataFrame:
@@ -103,32 +143,3 @@ def _cells(block: Block, positions: list[int]) -> pl.DataFrame:
     )
     frame.columns = [column(position) for position in positions]
     return frame.slice(1)
-
-
-def _rejoin_codes(block: Block, width: int) -> Block:
-    """Undo the split in an unquoted "ND,5" or "ND,4,2024-06", on the lines that it made too wide."""
-    text = pl.col("text")
-    joined = text.str.replace_all(r"(?i)\bND,(?:4,\d{4}-\d\d|[1-7])\b", "ND")
-    too_wide = text.str.count_matches(",", literal=True) >= width
-    records = block.records.with_columns(pl.when(too_wide).then(joined).otherwise(text).alias("text"))
-    return Block.of_records(records, ",")
-
-
-def _rejoin_names(block: Block, names: tuple[int, ...], width: int) -> Block:
-    """Undo the split that an unquoted comma makes in "Some Bank, N.A."."""
-    suffix = re.compile(_COMPANY_SUFFIX, re.IGNORECASE)
-
-    def rejoin(text: str) -> list[str]:
-        cells = text.split(",")
-        # In a file that writes NA for a blank, or a space after every comma, these are not suffixes.
-        if "NA" in cells[: names[0] - 1] or (cells[1:2] and cells[1].startswith(" ")):
-            return cells
-        count = len(cells)
-        for at in names:
-            while at < len(cells) and len(cells[at - 1]) > 3 and suffix.fullmatch(cells[at]):
-                cells[at - 1 : at + 1] = [f"{cells[at - 1]},{cells[at]}"]
-        return cells + [""] * (min(count, width) - len(cells))
-
-    if not block.records["text"].str.contains(f"(?i),({_COMPANY_SUFFIX})(,|$)").any():
-        return block
-    return Block.of((line, rejoin(text)) for line, text in block.records.iter_rows())

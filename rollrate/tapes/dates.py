@@ -1,17 +1,37 @@
 """The month in a date, however it is spelt."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from datetime import date, datetime, timedelta
 
-_NAMES = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# In English, then as spreadsheets write them in German, Dutch, French, Spanish and Italian.
+_NAMES = (
+    "january januar januari janvier enero gennaio",
+    "february februar februari fevrier febrero febbraio",
+    "march marz mrz maart mrt mars marzo",
+    "april avril abril aprile",
+    "may mai mei mayo maggio",
+    "june juni juin junio giugno",
+    "july juli juillet julio luglio",
+    "august augustus aout agosto",
+    "september septembre septiembre settembre",
+    "october oktober octobre octubre ottobre",
+    "november novembre noviembre",
+    "december dezember decembre diciembre dicembre",
+)
+DAY_COUNTS = "spreadsheet"
+"""The `date_format` of dates that are a spreadsheet's day counts."""
 _TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
 def _parts(text: str) -> list[str]:
     """The runs of digits and of letters, without any time of day."""
-    text = re.sub(r"^(\d{5,8})[.,]0*$", r"\1", _TIME.sub("", text.strip().lower()))
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.strip().lower()))
+    # A date of digits alone may have been saved as a number, with decimals or a thousands mark.
+    text = re.sub(r"^(\d{5,8})[.,]0*$", r"\1", _TIME.sub("", text))
+    text = re.sub(r"^(\d{2,3})[,.' ](\d{3})$", r"\1\2", text)
     if re.search(r"[^a-z0-9 ,./'_–-]", text):
         return []
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
@@ -69,10 +89,30 @@ def is_day_first(texts: Collection[str], first_of_month: bool) -> bool | None:
     return None
 
 
-def are_day_counts(texts: Collection[str]) -> bool:
+def _runs(texts: Collection[str], length: int) -> list[str]:
+    return sorted(
+        parts[0] for t in texts if len(parts := _parts(t)) == 1 and re.fullmatch(rf"\d{{{length}}}", parts[0])
+    )
+
+
+def are_day_counts(texts: Collection[str]) -> bool | None:
     """Whether five-digit dates are a spreadsheet's day counts, and not MMYYYY that lost its zero."""
-    fives = [parts[0] for text in texts if len(parts := _parts(text)) == 1 and len(parts[0]) == 5]
-    return sum(not _is_year(digits[1:]) for digits in fives) * 2 > len(fives)
+    fives = _runs(texts, 5)
+    return sum(not _is_year(digits[1:]) for digits in fives) * 2 > len(fives) if fives else None
+
+
+def count_in_doubt(texts: Collection[str]) -> str | None:
+    """A date such as 42020, if nothing says whether it is April 2020 or a day in January 2015."""
+    fives = _runs(texts, 5)
+    doubtful = fives and all(digits[0] == "4" and _is_year(digits[1:]) for digits in fives)
+    return fives[0] if doubtful and all(_is_year(digits[:4]) for digits in _runs(texts, 6)) else None
+
+
+def by_pattern(text: str, pattern: str | None) -> date | None:
+    try:
+        return datetime.strptime(text.strip(), pattern).date().replace(day=1) if pattern else None
+    except (ValueError, re.error):
+        return None
 
 
 def read_month(
@@ -83,11 +123,8 @@ def read_month(
     end: bool = False,
 ) -> date:
     """The first day of the month in `text`, or ValueError. A quarter gives its first month, or its `end`."""
-    if pattern:
-        try:
-            return datetime.strptime(text.strip(), pattern).date().replace(day=1)
-        except (ValueError, re.error):
-            pass
+    if month := by_pattern(text, pattern):
+        return month
     parts = _parts(text)
     words = [part for part in parts if not part.isdigit()]
     numbers = [part for part in parts if part.isdigit()]
@@ -97,8 +134,9 @@ def read_month(
         quarter, year = sorted(numbers, key=len)
         return date(_year(year), 3 * int(quarter) - (0 if end else 2), 1)
     if len(words) == 1 and len(words[0]) >= 3 and len(numbers) in (1, 2):
-        month = [name.startswith(words[0]) for name in _NAMES].index(True) + 1
-        return date(_year(numbers[0] if _is_year(numbers[0]) else numbers[-1]), month, 1)
+        # Unpacking refuses a word that starts the name of no month, or of two.
+        (named,) = (number for number, names in enumerate(_NAMES, 1) if f" {words[0]}" in f" {names}")
+        return date(_year(numbers[0] if _is_year(numbers[0]) else numbers[-1]), named, 1)
     if words not in ([], ["m"]):
         raise ValueError(text)
     return _from_numbers(text, numbers, day_first, day_counts).replace(day=1)

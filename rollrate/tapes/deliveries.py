@@ -51,6 +51,7 @@ class Tape(BaseModel):
 
 TAPES = TypeAdapter(list[Tape])
 _INDEX = "tapes.json"
+_SPREADSHEET_ROWS = 1 << 20
 
 
 def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> list[Tape]:
@@ -101,7 +102,9 @@ def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> 
     progress(name)
     before = path.stat() if path.exists() else None
     sha256 = file_hash(path, name)
-    relevant = settings.model_dump_json(include={"tape", "mapping", "inputs"})
+    relevant = settings.model_dump_json(
+        include={"tape", "mapping", "inputs"}, exclude={"tape": {"max_rejected", "order"}}
+    )
     key = hashlib.sha256(_reader_version() + f"{sha256}{name}{relevant}".encode()).hexdigest()[:24]
     if not (cache_folder / key).exists():
         cache_folder.mkdir(parents=True, exist_ok=True)
@@ -178,6 +181,11 @@ def _parse_grid(grid: Grid, layout: Layout, work: Path, prefix: str) -> Tape:
     tape.unreadable = dict(parser.unreadable)
     if tape.lines == tape.not_data:
         note("warning", f"{grid.name} has headings but no data.")
+    if tape.lines == _SPREADSHEET_ROWS:
+        note(
+            "warning",
+            f"{grid.name} has as many rows as a spreadsheet can hold, so it may have been cut short.",
+        )
     return tape
 
 

@@ -1,6 +1,7 @@
 """The ECB and Bank of England RMBS template, and ESMA's Annex 2 with its collateral file."""
 
 import re
+from collections import Counter
 
 import polars as pl
 
@@ -8,32 +9,35 @@ from rollrate.tapes.grids import Grid, Header
 from rollrate.tapes.layout import Cell, Layout, code_form, codes, yes_no
 from rollrate.tapes.values import is_blank
 
-_CODE = re.compile(r"(AR|RREL|RREC) ?0*(\d{1,3})(?![\w])", re.IGNORECASE)
+# A heading may go on after its code, as in "AR3 Loan Identifier".
+_CODE = re.compile(r"(AR|RREL|RREC)[ _]?0*(\d{1,3})([\W_].*)?", re.IGNORECASE)
 
 
 def recognise(grid: Grid) -> Layout | None:
     for line, cells in grid.sample[:50]:
-        # A heading may go on after its code, as in "AR3 Loan Identifier".
-        found = [_CODE.match(cell) for cell in cells]
-        families = [code[1].upper() for code in found if code]
-        if len(families) >= 4:
-            names = [
-                f"{code[1].upper()}{code[2]}" if code else cell
-                for code, cell in zip(found, cells, strict=True)
-            ]
-            header = Header(line, names)
-            return (
-                _ecb(header)
-                if "AR" in families
-                else _esma(header)
-                if "RREL" in families
-                else _collateral(header)
-            )
+        found = {cell: code for cell in cells if (code := _CODE.fullmatch(cell))}
+        if len(found) < 4:
+            continue
+        names = {cell: code[1].upper() + code[2] for cell, code in found.items()}
+        # Beside RREL30 itself, RREL30_CURRENCY is another column.
+        shared = Counter(names.values())
+        names = {
+            cell: name for cell, name in names.items() if shared[name] == 1 or "currency" not in cell.lower()
+        }
+        header = Header(line, [names.get(cell, cell) for cell in cells])
+        families = Counter(code[1].upper() for code in found.values())
+        if "AR" in families:
+            return _ecb(header)
+        return (
+            _esma(header)
+            if "RREL30" in shared or families["RREL"] > families["RREC"]
+            else _collateral(header)
+        )
     return None
 
 
 def _listed(at: str, *meanings: tuple[int, str, str]) -> Cell:
-    """A list field, from (ECB number, ESMA code, meaning). Other options keep their code."""
+    """A list field, from (ECB number, ESMA code, meaning). Other options keep their code, and no-data codes go."""
     known = {code_form(str(code)): meaning for *spellings, meaning in meanings for code in spellings}
 
     def read(code: str) -> str | None:
@@ -84,9 +88,9 @@ def _ecb(header: Header) -> Layout:
     }
     terms = {
         "seller": Cell("AR5", "text"),
-        "employment": Cell("AR21", "label"),
+        "employment": _listed("AR21"),
         "first_income": Cell("AR26", "money"),
-        "income_verification": Cell("AR27", "label"),
+        "income_verification": _listed("AR27"),
         "second_income": Cell("AR28", "money"),
         "origination_month": Cell("AR55", "month"),
         "purpose": _listed("AR59", *_PURPOSES),
@@ -97,7 +101,7 @@ def _ecb(header: Header) -> Layout:
         "original_balance": Cell("AR66", "money"),
         "repayment": _repayment("AR69", {"1": "interest_only", "2": "annuity"}),
         "rate_type": _listed("AR107", *_RATE_TYPES),
-        "region": Cell("AR128", "label"),
+        "region": _listed("AR128"),
         "occupancy": _listed("AR130", *_OCCUPANCIES),
         "property_type": _listed("AR131", *_PROPERTIES),
         "ltv": Cell("AR135", "ltv"),
@@ -107,7 +111,7 @@ def _ecb(header: Header) -> Layout:
     monthly = {
         "maturity_month": Cell("AR56", "month"),
         "balance": _money("AR67", required=True),
-        "frequency": Cell("AR70", "label"),
+        "frequency": _listed("AR70"),
         "instalment": Cell("AR71", "money"),
         "rate": Cell("AR109", "rate"),
         "modified": yes_no("AR122"),
@@ -152,15 +156,15 @@ def _esma(header: Header) -> Layout:
     repayments = {"FRXX": "annuity", "DEXX": "annuity", "FIXE": "linear", "BLLT": "interest_only"}
     terms = {
         "collateral_key": Cell("RREL3", "text"),
-        "employment": Cell("RREL13", "label"),
+        "employment": _listed("RREL13"),
         "first_income": Cell("RREL16", "money"),
-        "income_verification": Cell("RREL19", "label"),
+        "income_verification": _listed("RREL19"),
         "second_income": Cell("RREL20", "money"),
         "origination_month": Cell("RREL23", "month"),
         "term": Cell("RREL25", "count"),
-        "channel": Cell("RREL26", "label"),
+        "channel": _listed("RREL26"),
         "purpose": _listed("RREL27", *_PURPOSES),
-        "currency": Cell("RREL28", "label"),
+        "currency": _listed("RREL28"),
         "original_balance": Cell("RREL29", "money"),
         "repayment": _repayment("RREL35", repayments),
         "rate_type": _listed("RREL42", *_RATE_TYPES),
@@ -169,14 +173,14 @@ def _esma(header: Header) -> Layout:
     monthly = {
         "maturity_month": Cell("RREL24", "month"),
         "balance": _money("RREL30", required=True),
-        "frequency": Cell("RREL37", "label"),
+        "frequency": _listed("RREL37"),
         "instalment": Cell("RREL39", "money"),
         "rate": Cell("RREL43", "rate"),
         "restructured": Cell("RREL65", "text"),
         "arrears": Cell("RREL67", "money"),
         "days_late": Cell("RREL68", "number", essential=True, required=True),
         "status": codes("RREL69", statuses, essential=True, required=True),
-        "status_code": Cell("RREL69", "label"),
+        "status_code": _listed("RREL69"),
         "default_amount": _money("RREL71"),
         "default_month": Cell("RREL72", "month"),
         "net_loss": _money("RREL73"),
@@ -201,7 +205,7 @@ def _esma(header: Header) -> Layout:
 
 def _collateral(header: Header) -> Layout:
     cells = {
-        "region": Cell("RREC6", "label"),
+        "region": _listed("RREC6"),
         "occupancy": _listed("RREC7", *_OCCUPANCIES),
         "property_type": _listed("RREC9", *_PROPERTIES),
         "current_ltv": Cell("RREC12", "ltv"),

@@ -62,7 +62,7 @@ _PERFORMANCE = (2, 3, 6, 9, 12, 16, 17, 18, 19, 32, 40, 42, 44, 45, *range(51, 6
 
 
 def recognise(grid: Grid) -> Layout | None:
-    if rows := grid.rows_like({2: DIGITS, 3: DATE, 4: "[RCB]?", 31: "[A-Z]{2}", 35: "FRM|ARM|", 44: ".*"}):
+    if rows := grid.rows_like({2: DIGITS, 3: DATE, 4: "[RCB]?", 31: "[A-Z]{2}", 35: "FRM|ARM|", 42: ".*"}):
         return _single_file(grid, rows)
     if rows := grid.rows_like({1: DIGITS, 2: "[RCB]", 7: DATE, 19: "[A-Z]{2}", 22: "FRM|ARM|"}):
         width = usual_width(rows)
@@ -70,6 +70,8 @@ def recognise(grid: Grid) -> Layout | None:
             f"Fannie Mae acquisition, {width} columns",
             loan_id=Cell(1, "id"),
             width=width,
+            widths=(23, 24, 25),
+            shortest=22,
             role="originations",
             terms=_moved(_TERMS, _ACQUISITION),
             shape_terms=_shape_terms,
@@ -81,12 +83,14 @@ def recognise(grid: Grid) -> Layout | None:
     ):
         width = usual_width(rows)
         # In the oldest files, column 15 is a repurchase date and there are no losses.
-        monthly = _moved(_MONTHLY, _PERFORMANCE[:14] if width <= 15 else _PERFORMANCE)
+        monthly = _moved(_MONTHLY, _PERFORMANCE[:14] if width == 15 else _PERFORMANCE)
         return agency_layout(
             f"Fannie Mae performance, {width} columns",
             loan_id=Cell(1, "id"),
             month=Cell(2, "month"),
             width=width,
+            widths=(15, 28, 29, 31),
+            shortest=12,
             monthly=monthly,
             shape_monthly=_shape_monthly,
             id_digits=12,
@@ -109,6 +113,8 @@ def _single_file(grid: Grid, rows: list[list[str]]) -> Layout:
         loan_id=Cell(2, "id"),
         month=Cell(3, "month"),
         width=width,
+        widths=tuple(range(108, _KNOWN_WIDTH + 1)),
+        shortest=42,
         monthly=_MONTHLY,
         terms=_TERMS,
         shape_monthly=_shape_monthly,
@@ -143,6 +149,7 @@ def _shape_monthly(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(
         balance=pl.when(c("exit").is_null()).then(balance),
         exit_balance=pl.when(c("exit").is_not_null()).then(pl.coalesce("exit_balance", balance)),
+        balance_masked=c("exit").is_null() & balance.is_null(),
         modification="modified",
         loss_month="disposed",
         net_costs=pl.when(settled).then(

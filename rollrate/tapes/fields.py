@@ -83,6 +83,7 @@ SIGNALS = (
         "modification", "flag", "The tape's modification mark is on. A modification is where it comes on."
     ),
     Column("balance_rounded", "flag", "The publisher rounded the balance."),
+    Column("balance_masked", "flag", "The publisher withheld the balance."),
     Column("charge_off_marked", "flag", "The tape marks a charge-off."),
     Column("net_costs", "money", "Costs and forgiveness less proceeds, where the loss must be worked out."),
     Column("unpaid_months", "count", "Months of interest lost."),

@@ -1,5 +1,6 @@
 """Freddie Mac's Single-Family Loan-Level Dataset: an origination file and a performance file."""
 
+import re
 from functools import partial
 
 import polars as pl
@@ -9,7 +10,8 @@ from rollrate.months import add_months, months_between
 from rollrate.tapes import agency
 from rollrate.tapes.agency import agency_layout, amount
 from rollrate.tapes.grids import Grid, usual_width
-from rollrate.tapes.layout import Cell, Layout, codes
+from rollrate.tapes.layout import Cell, Layout, code_form, codes
+from rollrate.tapes.repairs import COMPANY_SUFFIX
 
 _LOAN_ID = r"[FA]\d{2,3}Q\d{7,8}"
 
@@ -23,9 +25,11 @@ def recognise(grid: Grid) -> Layout | None:
 
 
 def _origination(rows: list[list[str]]) -> Layout:
-    width = usual_width(rows)
+    # A name that an unquoted comma has split makes its line seem wider.
+    whole = [cells for cells in rows if not any(re.fullmatch(COMPANY_SUFFIX, cell) for cell in cells[24:27])]
+    width = usual_width(whole or rows)
     # Release 47 dropped the servicer and ends in a score, where the older 31 columns end in a flag.
-    from_47 = any(len(cells) >= 31 and cells[30][:1].isdigit() for cells in rows)
+    from_47 = any(len(cells) >= 31 and re.match(r"\d\W?\d\d", code_form(cells[30])) for cells in rows)
     terms = {
         "score": Cell(1, "number", missing=(9999,)),
         "first_payment_month": Cell(2, "month"),
@@ -50,6 +54,8 @@ def _origination(rows: list[list[str]]) -> Layout:
         f"Freddie Mac origination, {width} columns{', Release 47 on' if from_47 else ''}",
         loan_id=Cell(20, "label"),
         width=width,
+        widths=(25, 26, 27, 31, 32),
+        shortest=24,
         role="originations",
         terms=terms,
         # There is no origination date. Freddie Mac counts age from the month before the first payment.
@@ -60,8 +66,8 @@ def _origination(rows: list[list[str]]) -> Layout:
 
 def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
     width = usual_width(rows)
-    # Empty columns after the 32nd are only padding.
-    from_47 = width == 35 or any(any(cells[32:35]) for cells in rows)
+    # Other columns after the 32nd are padding, or someone's notes.
+    from_47 = width == 35 or bool(grid.rows_like({1: _LOAN_ID, 33: r"[YN]|7([.,]0*)?"}))
     monthly = {
         "balance": amount(3),
         "months_late": agency.status(4),
@@ -88,6 +94,8 @@ def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
         loan_id=Cell(1, "label"),
         month=Cell(2, "month"),
         width=width,
+        widths=(17, 22, 23, 24, 25, 26, 28, 30, 32, 35),
+        shortest=11,
         monthly=monthly,
         shape_monthly=partial(_shape, name=grid.name, sign=1 if from_47 else -1),
         names=(34,) if from_47 else (),
@@ -105,7 +113,7 @@ def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
         )
     parts = ("insurance_proceeds", "sale_proceeds", "other_proceeds", "expenses")
     # No loss is disclosed for a defect, for unknown proceeds, or for a recent sale.
-    withheld = (c("defect") != "N").fill_null(False) | c("sale_letter").eq_missing("U")
+    withheld = c("defect").str.contains(r"^Y$|\d\d").fill_null(False) | c("sale_letter").eq_missing("U")
     covered = c("sale_letter").eq_missing("C")
     itemised = pl.any_horizontal(c(*parts) != 0).fill_null(False) & ~withheld & ~covered
     net_costs = pl.when(itemised).then(sign * pl.sum_horizontal(*parts))
@@ -114,6 +122,7 @@ def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
     modified = c("modification").is_not_null()
     return frame.with_columns(
         modified=modified,
+        modification=c("modification").fill_null(False),
         maturity_month=add_months("month", c("months_left")),
         reported_age=pl.when(~modified).then("reported_age"),
         balance_rounded=(c("reported_age") <= 6) & ~modified,

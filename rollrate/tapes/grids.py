@@ -2,10 +2,13 @@
 
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
+from copy import copy
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook
 
 from rollrate.errors import InputError
+from rollrate.months import from_number
 from rollrate.settings.tapes import Form, TapeSettings, name_matches
 from rollrate.tapes import limits
 from rollrate.tapes.sources import Source, open_sources, seekable
@@ -25,9 +29,10 @@ _SAMPLE_ROWS = 200
 _BLOCK_ROWS = 100_000
 
 
+@lru_cache(maxsize=10_000)
 def heading(text: str) -> str:
     """A column heading without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", text.casefold())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Header:
         if name in self.names:
             return self.names.index(name) + 1
         loose = [heading(candidate) for candidate in self.names]
-        return loose.index(heading(name)) + 1 if heading(name) in loose else None
+        return loose.index(heading(name)) + 1 if heading(name) and heading(name) in loose else None
 
 
 class Grid:
@@ -62,9 +67,15 @@ class Grid:
         """The first row that holds all of these headings, or `needed` of them."""
         wanted = {heading(name) for name in names}
         for line, cells in self.sample[:50]:
-            if len(wanted & {heading(cell) for cell in cells}) >= (needed or len(wanted)):
+            if len(wanted & set(map(heading, cells))) >= (needed or len(wanted)):
                 return Header(line, cells)
         return None
+
+    def shifted(self, shift: int) -> "Grid":
+        """The sample as it would be without its first columns, or with an empty one before them."""
+        view = copy(self)
+        view.sample = [(line, [""] * -shift + cells[max(shift, 0) :]) for line, cells in self.sample]
+        return view
 
     def rows_like(self, patterns: dict[int, str]) -> list[list[str]]:
         """The sampled rows whose cells, counted from 1, match these patterns."""
@@ -86,14 +97,14 @@ def open_grids(path: Path, name: str, settings: TapeSettings) -> Iterator[Grid]:
     for source in open_sources(path, name, settings.ignore):
         form = settings.form(source.name)
         if source.is_workbook:
-            for sheet, blocks, only in _sheets(source):
+            for sheet, blocks, only in _sheets(source, form.decimal or "."):
                 if not any(name_matches(sheet, pattern) for pattern in settings.ignore):
                     yield Grid(sheet, blocks, settings.form(sheet), "workbook" if only else "sheet")
             continue
         with source.open() as stream:
             is_parquet = stream.read(4) == b"PAR1"
         if is_parquet:
-            yield Grid(source.name, _parquet_blocks(source), form, "parquet")
+            yield Grid(source.name, _parquet_blocks(source, form.decimal or "."), form, "parquet")
         else:
             yield Grid(source.name, text_blocks(source, form.encoding), form)
 
@@ -106,7 +117,7 @@ def _check_columns(name: str, count: int) -> None:
         )
 
 
-def _sheets(source: Source) -> Iterator[tuple[str, Iterator[Block], bool]]:
+def _sheets(source: Source, decimal: str) -> Iterator[tuple[str, Iterator[Block], bool]]:
     """Each filled sheet's name and blocks, and whether it is the workbook's only one."""
     with seekable(source) as file:
         try:
@@ -121,23 +132,35 @@ def _sheets(source: Source) -> Iterator[tuple[str, Iterator[Block], bool]]:
         only = len(sheets) == 1
         name = source.name if only else f"{source.name}/{sheet.name}"
         _check_columns(name, sheet.width)
-        yield name, _sheet_blocks(sheet.to_python(skip_empty_area=False)), only
+        yield name, _sheet_blocks(sheet.to_python(skip_empty_area=False), decimal), only
 
 
-def _sheet_blocks(rows: list[list[Any]]) -> Iterator[Block]:
+def _sheet_blocks(rows: list[list[Any]], decimal: str) -> Iterator[Block]:
     for start in range(0, len(rows), _BLOCK_ROWS):
         part = enumerate(rows[start : start + _BLOCK_ROWS], start + 1)
-        yield Block.of((line, [_cell_text(cell) for cell in cells]) for line, cells in part)
+        yield Block.of((line, [_cell_text(cell, decimal) for cell in cells]) for line, cells in part)
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
         # Spreadsheets keep 15 digits. A longer whole number keeps its exponent, which marks it as rounded.
-        return f"{cell:.15g}"
+        return f"{cell:.15g}".replace(".", decimal)
     return cell.isoformat() if isinstance(cell, date) else str(cell)
 
 
-def _parquet_blocks(source: Source) -> Iterator[Block]:
+def _column_text(name: str, dtype: pl.DataType, decimal: str) -> pl.Expr:
+    values = pl.col(name)
+    if isinstance(dtype, pl.Extension):
+        # pandas stores a monthly period as the months since 1970.
+        monthly = dtype.ext_name() == "pandas.period" and '"M"' in (dtype.ext_metadata() or "")
+        values = from_number(values.ext.storage() + 1970 * 12) if monthly else pl.lit("")
+    elif dtype.is_nested() or dtype in (pl.Duration, pl.Binary):
+        values = pl.lit("")
+    text = values.cast(pl.String).fill_null("")
+    return text.str.replace(".", decimal, literal=True) if dtype.is_numeric() else text
+
+
+def _parquet_blocks(source: Source, decimal: str) -> Iterator[Block]:
     """The column names as line 1, then the rows."""
     with seekable(source) as file:
         try:
@@ -147,10 +170,7 @@ def _parquet_blocks(source: Source) -> Iterator[Block]:
             head, line = Block.of([(1, names)]).records, 2
             for batch in parquet.iter_batches(_BLOCK_ROWS, columns=names):
                 frame = pl.DataFrame(batch.rename_columns([f"c{i}" for i in range(batch.num_columns)]))
-                cells = [
-                    pl.lit("") if dtype.is_nested() else pl.col(name).cast(pl.String).fill_null("")
-                    for name, dtype in frame.schema.items()
-                ]
+                cells = [_column_text(name, dtype, decimal) for name, dtype in frame.schema.items()]
                 records = frame.select(
                     line=pl.int_range(pl.len(), dtype=pl.Int64) + line,
                     text=pl.concat_str(cells, separator=UNIT_SEPARATOR).str.replace_all(r"[\r\n]", " "),
@@ -158,7 +178,7 @@ def _parquet_blocks(source: Source) -> Iterator[Block]:
                 line += len(records)
                 records, head = pl.concat([head, records]), head.clear()
                 yield Block.of_records(records)
-        except (pa.ArrowException, pl.exceptions.PolarsError, OSError) as error:
+        except (pa.ArrowException, pl.exceptions.PolarsError, OSError, ValueError) as error:
             raise InputError(
                 f"{source.name} is damaged Parquet ({error}). Export or copy it again."
             ) from None

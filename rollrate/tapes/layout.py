@@ -11,7 +11,7 @@ import polars as pl
 from rollrate.errors import InputError
 from rollrate.settings.tapes import AssetClass
 from rollrate.tables import DTYPES, Unit
-from rollrate.tapes.grids import Grid, Header
+from rollrate.tapes.grids import Grid, Header, heading
 
 Kind = Literal[
     "id", "text", "label", "month", "number", "count", "money", "percent", "rate", "ltv", "ratio", "code"
@@ -36,16 +36,21 @@ class Cell:
     """Codes that a column of numbers may hold in place of a number."""
     essential: bool = False
     """A line is rejected if this value cannot be read. Otherwise the value alone is dropped, and counted."""
+    filled: bool = False
+    """A blank counts as unreadable."""
     required: bool = False
     """The file is refused if it lacks the heading."""
     read: Callable[[str], Any] | None = None
     """Takes a code in the form that `code_form` gives. Raises KeyError or ValueError for an unknown one."""
+    blank: Any = None
+    """What an empty cell means, in a column of codes where it means something."""
     dtype: pl.DataType = field(default_factory=pl.String)
 
 
 def code_form(text: str) -> str:
-    """A code without the case, spacing, leading zeros and decimal zeros that saving a file can change."""
+    """A code without the case, spacing, full stop and zeros that typing or saving it can change."""
     text = " ".join(text.upper().split())
+    text = re.sub(r"(?<=[A-Z])\.$", "", text)
     whole = re.fullmatch(r"(-?)0*(\d+)([.,]0*)?", text)
     return whole[1] + whole[2] if whole else text
 
@@ -74,6 +79,12 @@ class Layout:
     name: str
     loan_id: Cell
     width: int
+    widths: tuple[int, ...] = ()
+    """The widths that the publisher has used, for a layout that goes by position."""
+    shortest: int = 3
+    """The fields that a line still has if its trailing empty ones were dropped."""
+    shift: int = 0
+    """Columns that were added before the publisher's first, or -1 if that one was dropped."""
     month: Cell | None = None
     fixed_month: date | None = None
     """The month of every line, for a file that has no column for it."""
@@ -113,7 +124,7 @@ def positions(layout: Layout, grid: Grid) -> dict[Cell, int]:
         if cell is None:
             continue
         if isinstance(cell.at, int):
-            at = cell.at if cell.at <= layout.width else None
+            at = cell.at + layout.shift if cell.at else None
         else:
             at = _by_heading(cell, layout, grid)
         if at:
@@ -130,6 +141,9 @@ def _by_heading(cell: Cell, layout: Layout, grid: Grid) -> int | None:
             f"{grid.name} looks like {layout.name}, but has no column {headings[0]}. "
             "Export it again with that column."
         )
-    if at and header.names.count(header.names[at - 1]) > 1:
-        raise InputError(f"{grid.name} has two columns named {header.names[at - 1]}. Rename or remove one.")
+    if at:
+        name = header.names[at - 1]
+        exact = name in headings
+        if sum(other == name if exact else heading(other) == heading(name) for other in header.names) > 1:
+            raise InputError(f"{grid.name} has two columns named {name}. Rename or remove one.")
     return at

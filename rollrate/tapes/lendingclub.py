@@ -1,12 +1,14 @@
 """Lending Club's payment history, and its LoanStats snapshots."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
 
 from rollrate.tapes.grids import Grid, Header
-from rollrate.tapes.layout import Cell, Layout, code_form, yes_no
+from rollrate.tapes.layout import Cell, Kind, Layout, code_form, yes_no
+from rollrate.tapes.values import is_blank
 
 _NOT_DATA = "notes offered by prospectus|loans that do not meet the credit policy"
 _POLICY = "Does not meet the credit policy. Status:"
@@ -48,26 +50,38 @@ def _status(at: str) -> Cell:
     return Cell(at, "code", read=lambda code: known[code.replace(" ", "")], essential=True, required=True)
 
 
-def _term(code: str) -> int:
-    return int(code.removesuffix("MONTHS"))
+def _leading_number(code: str) -> int:
+    """The number in "36 MONTHS", "10+ YEARS" or "675-679"."""
+    found = re.fullmatch(r"(\d{1,3})(\+? ?(MONTHS|YEARS?)?|-\w+)", code)
+    if not found:
+        raise ValueError(code)
+    return int(found[1])
 
 
 def _employment_years(code: str) -> float:
-    return 0.0 if code.startswith("<") else float(re.sub(r"\+| ?YEARS?", "", code))
+    return 0.0 if re.match(r"< ?1", code) else float(_leading_number(code))
 
 
 def _band_floor(code: str) -> float | None:
-    return None if code == "MISSING" else 495.0 if code.startswith("LOW") else float(code.split("-")[0])
+    return None if code == "MISSING" else 495.0 if code.startswith("LOW") else float(_leading_number(code))
+
+
+def _purpose(code: str) -> str | None:
+    return None if is_blank(code) else code.lower().replace("_", " ")
 
 
 def _borrower(**headings: str | tuple[str, ...]) -> dict[str, Cell]:
     """The fields that both kinds of file have, under each one's own headings."""
-    kinds = {"origination_month": "month", "credit_start_month": "month", "original_rate": "rate"}
+    kinds: dict[str, Kind] = {
+        "origination_month": "month",
+        "credit_start_month": "month",
+        "original_rate": "rate",
+    }
     kinds |= {"region": "label", "home_ownership": "label", "revolving_balance": "money"}
     kinds |= {"revolving_utilisation": "ratio"}
-    cells = {name: Cell(at, kinds.get(name, "number")) for name, at in headings.items()}  # type: ignore[arg-type]
+    cells = {name: Cell(at, kinds.get(name, "number")) for name, at in headings.items()}
     return cells | {
-        "term": Cell("term", "code", read=_term, dtype=pl.Int64(), required=True),
+        "term": Cell("term", "code", read=_leading_number, dtype=pl.Int64(), required=True),
         "grade": Cell(("sub_grade", "grade"), "label"),
         "dti": Cell("dti", "percent", missing=(-1, 999, 9999)),
         "employment_years": Cell(
@@ -161,7 +175,7 @@ def _shape_history(frame: pl.DataFrame) -> pl.DataFrame:
         .then(0.0)
         .otherwise("balance"),
         exit_balance=pl.when(lost).then(owed),
-        net_loss=pl.when(lost).then(owed - c("recovered").fill_null(0) + c("collection_fee").fill_null(0)),
+        net_costs=pl.when(lost).then(c("collection_fee").fill_null(0) - c("recovered").fill_null(0)),
     )
 
 
@@ -181,7 +195,7 @@ def _snapshot(header: Header) -> Layout:
         public_records="pub_rec",
         months_since_record="mths_since_last_record",
     )
-    issued = Cell("issue_d", "month", essential=True, required=True)
+    issued = Cell("issue_d", "month", essential=True, filled=True, required=True)
     funded = Cell("funded_amnt", "money", essential=True, required=True)
     terms |= {
         "origination_month": issued,
@@ -189,11 +203,11 @@ def _snapshot(header: Header) -> Layout:
         "original_balance": funded,
         "income": Cell("annual_inc", "money"),
         "income_verification": Cell(("verification_status", "is_inc_v"), "label"),
-        "purpose": Cell("purpose", "code", read=lambda code: code.lower().replace("_", " ")),
+        "purpose": Cell("purpose", "code", read=_purpose),
         "score": Cell("fico_range_low", "number"),
     }
     outcome = {
-        "status": _status("loan_status"),
+        "status": replace(_status("loan_status"), filled=True),
         "origination_month": issued,
         "funded": funded,
         "instalment": Cell("installment", "money"),

@@ -1,5 +1,6 @@
 """One monthly series for each measure and region, from a folder of downloads."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -37,7 +38,11 @@ MACRO = Table(
 
 
 def read_macro(folder: Path | None, settings: MacroSettings) -> pl.DataFrame:
-    files = list(_files(folder, settings)) if folder else []
+    try:
+        files = list(_files(folder, settings)) if folder else []
+    except InputError as error:
+        # The tapes' readers name the tapes' settings.
+        raise InputError(re.sub(r"(?<=[Ss]et )tape\.", "macro.form.", str(error))) from None
     if not files:
         return MACRO.empty()
     series = ("measure", "region", "rank", "series", "file", "sha256")
@@ -49,14 +54,15 @@ def read_macro(folder: Path | None, settings: MacroSettings) -> pl.DataFrame:
         .group_by(*series, "month")
         .agg(c("value").mean(), c("span").max())
     )
-    # Indices have different bases, so series are never spliced: one file supplies each.
-    chosen = (
-        values.group_by(series)
-        .agg(last=c("month").max())
+    # Indices are rebased between downloads, so one file supplies each. A rate's downloads are joined.
+    place = ("measure", "region")
+    values = (
+        values.with_columns(last=c("month").max().over(series))
         .sort("rank", "series", "last", "file", descending=[False, False, True, True])
-        .unique(["measure", "region"], keep="first")
+        .filter(c("series") == c("series").first().over(place))
+        .filter((c("measure") != "house_prices") | (c("file") == c("file").first().over(place)))
+        .unique([*place, "month"], keep="first")
     )
-    values = values.join(chosen, on=series, how="semi")
     _check_plausible(values)
     return _monthly(
         values.with_columns(
@@ -71,11 +77,7 @@ def _files(folder: Path, settings: MacroSettings) -> Iterator[pl.DataFrame]:
         sha256, found = file_hash(path, name), False
         with reading(name):
             for grid in open_grids(path, name, TapeSettings(**settings.form.model_dump())):
-                try:
-                    file = read_macro_file(grid, settings)
-                except InputError as error:
-                    raise InputError(str(error).replace("Set tape.", "Set macro.form.")) from None
-                if file:
+                if file := read_macro_file(grid, settings):
                     found = True
                     rank = PUBLISHERS.index(file.publisher)
                     yield file.values.with_columns(rank=rank, file=pl.lit(grid.name), sha256=pl.lit(sha256))

@@ -50,7 +50,10 @@ def read_macro_file(grid: Grid, settings: MacroSettings) -> MacroFile | None:
     for publisher, read in _PUBLISHERS.items():
         values = read(grid, settings)
         if values is not None:
-            return MacroFile(publisher, values.select(*SCHEMA).cast(pl.Schema(SCHEMA)).drop_nulls())
+            values = values.select(*SCHEMA).cast(pl.Schema(SCHEMA)).drop_nulls()
+            if values.is_empty():
+                note("warning", f"{grid.name} holds no value of a series that is used.")
+            return MacroFile(publisher, values)
     return None
 
 
@@ -59,9 +62,9 @@ def _table(grid: Grid, header: Header | None, ragged: bool = False, /, **cells: 
     width = len(header.names) if header else usual_width([row for _, row in grid.sample])
     layout = Layout("a macro file", next(iter(cells.values())), width, monthly=cells, header=header)
     found = positions(layout, grid)
-    cutter, spelling = Cutter(grid, layout, found.values()), Spelling(grid)
+    cutter, spelling = Cutter(grid, layout, found), Spelling(grid)
     if ragged:
-        cutter.shortest = max(found.values())
+        cutter.fewest = max(found.values())
     text = pl.concat(cutter.cut(block) for block in grid.blocks)
     # A source line below the table has no digit where a date or a value belongs.
     numeric = [column(at) for cell, at in found.items() if cell.kind != "label"]
@@ -98,19 +101,23 @@ def _series(
 
 def _fred(grid: Grid, settings: MacroSettings) -> pl.DataFrame | None:
     header = grid.header(["observation_date", "DATE"], 1)
-    if header is None or heading(header.names[0]) not in ("date", "observationdate"):
+    if header is None:
         return None
-    ids = [name for name in header.names[1:] if name]
-    if not ids or not all(re.fullmatch(r"\w+", name) for name in ids):
-        return None
+    dated = next(name for name in header.names if heading(name) in ("date", "observationdate"))
+    ids = [name for name in header.names if name and name != dated]
     known = {name: meaning for name in ids if (meaning := _fred_meaning(name.upper(), settings))}
+    # A tape may have a column named Date too, but it repeats its dates.
+    rows = [cells for line, cells in grid.sample if line > header.line]
+    is_series = len({cells[0] for cells in rows}) == len(rows) and header.names[0] == dated
+    if not known and not (ids and is_series and all(re.fullmatch(r"[A-Z0-9_]+", name) for name in ids)):
+        return None
     for name in sorted(set(ids) - set(known)):
         note(
             "warning",
             f"{grid.name}: the series {name} is not used. To use it, describe it under macro.series in book.toml.",
         )
     cells = {f"value {name}": Cell(name, "number") for name in known}
-    table = _table(grid, header, date=Cell(header.names[0], "month"), **cells)
+    table = _table(grid, header, date=Cell(dated, "month"), **cells)
     frames = [pl.DataFrame(schema=SCHEMA)]
     for name, (measure, region) in known.items():
         values = table.select(month="date", value=f"value {name}").drop_nulls()
@@ -168,7 +175,7 @@ def _dated(grid: Grid, table: pl.DataFrame, span: int | pl.Expr) -> pl.DataFrame
 
 
 def _fhfa_states(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
-    rows = grid.rows_like({1: _STATE, 2: r"\d{4}([.,]0+)?", 3: r"0?[1-4]([.,]0+)?", 4: r"[\d., ]+"})
+    rows = grid.rows_like({1: _STATE, 2: r"[12]\W?\d{3}([.,]0+)?", 3: r"0?[1-4]([.,]0+)?", 4: r"\d.*"})
     if not rows or any(any(row[5:]) for row in rows):
         return None
     table = _table(
@@ -209,10 +216,12 @@ def _bls(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
     table = _table(grid, header, True, **cells, value=Cell("value", "number"))
     # Measure 03 is the rate, and M13 is a year's average.
     rates = table.filter(
-        c("id").str.contains(r"^LA[SU]ST\d\d0{11}03$"), c("code").str.contains(r"^M(0[1-9]|1[0-2])$")
+        c("id").str.contains(r"^(LA[SU]ST\d\d0{11}03|LNS14000000|LNU04000000)$"),
+        c("code").str.contains(r"^M(0[1-9]|1[0-2])$"),
     )
     rates = _dated(grid, rates.with_columns(period=c("code").str.slice(1).cast(pl.Int64)), 1)
-    region = "US-" + c("id").str.slice(5, 2).replace_strict(STATES_BY_FIPS, default=None)
+    state = "US-" + c("id").str.slice(5, 2).replace_strict(STATES_BY_FIPS, default=None)
+    region = pl.when(c("id").str.starts_with("LN")).then(pl.lit("US")).otherwise(state)
     name = c("id").str.slice(2, 1).replace({"S": "BLS adjusted", "U": "BLS unadjusted"})
     return _series(rates, "unemployment", "", region).with_columns(series=name)
 
@@ -233,7 +242,7 @@ _PUBLISHERS: dict[str, Callable[[Grid, MacroSettings], pl.DataFrame | None]] = {
     "FHFA master house price file": _fhfa_master,
     "UK house price index": _uk_hpi,
     "Freddie Mac mortgage rate survey": _pmms,
-    "BLS state unemployment": _bls,
+    "BLS unemployment": _bls,
     "FRED series": _fred,
 }
 PUBLISHERS = tuple(_PUBLISHERS)

@@ -1,8 +1,10 @@
 """A servicer's own tape, read through the mapping in `book.toml`."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from collections.abc import Mapping as Table
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
@@ -35,6 +37,11 @@ _BY_UNIT: dict[str, Kind] = {
     "count": "count",
 }
 _ESSENTIAL = ("balance", "months_late", "days_late", "exit_balance", "net_loss")
+# 2024-03, 20240331, 03-2024 or Mar2024, wherever it starts.
+_MONTH_IN_NAME = re.compile(
+    r"(?<!\d)(?=((?:19|20)\d\d[-_.]?[01]\d(?:[-_.]?\d\d)?"
+    r"|(?:(?<!\d[-_.])[01]\d[-_.]|[A-Za-z]{3,9}[-_ ]?)(?:19|20)\d\d(?![-_.]\d\d))(?!\d))"
+)
 
 _MONTHLY = {column.name: column.unit for column in MONTHLY} | dict.fromkeys(_STATE_FIELDS, "number")
 _TERMS = {column.name: column.unit for column in TERMS}
@@ -52,7 +59,7 @@ def check_mapping(mapping: Mapping) -> None:
                 f"book.toml: mapping.columns must name the column that holds {' or '.join(choices)}."
             )
     for name in ("status", "exit", "repayment"):
-        listed = [code_form(code) for group in getattr(mapping, name).values() for code in set(group)]
+        listed = [code for group in getattr(mapping, name).values() for code in set(map(code_form, group))]
         if bool(listed) != (name in mapping.columns):
             raise InputError(
                 f"book.toml: give both mapping.columns.{name} and the codes in [mapping.{name}], or neither."
@@ -85,8 +92,8 @@ def recognise(grid: Grid, mapping: Mapping) -> Layout | None:
 
     return Layout(
         "mapped tape" if is_history else "mapped list of loans",
-        loan_id=Cell(columns["loan_id"], "id"),
-        month=Cell(columns["month"], "month") if is_history and "month" in columns else None,
+        loan_id=Cell(columns["loan_id"], "id", required=True),
+        month=Cell(columns["month"], "month", required=True) if is_history and "month" in columns else None,
         fixed_month=_month_in_name(grid.name) if is_history and "month" not in columns else None,
         width=len(header.names),
         header=header,
@@ -102,39 +109,44 @@ def recognise(grid: Grid, mapping: Mapping) -> Layout | None:
 def _cell(grid: Grid, mapping: Mapping, name: str, unit: str) -> Cell:
     at = mapping.columns.get(name, 0)
     if name in ("status", "exit", "repayment"):
-        return Cell(at, "code", read=_code_reader(grid, name, getattr(mapping, name)))
+        read = _code_reader(grid, name, getattr(mapping, name))
+        return Cell(at, "code", read=read, blank=read("") if at else None)
     if unit == "flag":
         return yes_no(at)
-    return Cell(at, _KINDS.get(name) or _BY_UNIT.get(unit, "number"), essential=name in _ESSENTIAL)
+    kind = _KINDS.get(name) or _BY_UNIT.get(unit, "number")
+    return Cell(at, kind, essential=name in _ESSENTIAL, required=name == "balance")
 
 
 def _code_reader(grid: Grid, name: str, groups: Table[Any, list[str]]) -> Callable[[str], str | None]:
-    meanings = {code_form(code): meaning for meaning, group in groups.items() for code in group}
+    meanings = {
+        code_form(unicodedata.normalize("NFKC", code)): meaning
+        for meaning, group in groups.items()
+        for code in group
+    }
 
     def read(code: str) -> str | None:
         if code not in meanings and not is_blank(code):
             raise InputError(
                 f'{grid.name} has the {name} code "{code[:40]}". Add it to [mapping.{name}] in book.toml.'
             )
-        return meanings.get(code or "")
+        return meanings.get(code, meanings.get(""))
 
     return read
 
 
 def _month_in_name(name: str) -> date:
-    spellings = (
-        r"(?<!\d)((?:19|20)\d\d[-_.]?(?:0[1-9]|1[0-2])(?:[-_.]?\d\d)?|[A-Za-z]{3,9}[-_ ]?(?:19|20)\d\d)(?!\d)"
-    )
+    """The one month in the name of the sheet or file, or else of the nearest archive or folder."""
     for part in reversed(name.split("/")):
-        for start in range(len(part)):
-            found = re.compile(spellings).match(part, start)
-            try:
-                if found:
-                    return read_month(found[1])
-            except ValueError:
-                continue
+        months = set()
+        for spelling in _MONTH_IN_NAME.findall(part):
+            with suppress(ValueError):
+                months.add(read_month(spelling))
+        if len(months) == 1:
+            return months.pop()
+        if months:
+            break
     raise InputError(
-        f"{name} has no month. Give its column as mapping.columns.month in book.toml, "
+        f"{name} has no month, or more than one in its name. Give its column as mapping.columns.month in book.toml, "
         "or put the month in the file's name, as in tape-2024-03.csv."
     )
 

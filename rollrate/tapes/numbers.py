@@ -2,31 +2,46 @@
 
 import polars as pl
 
-_DRESSING = r"(?i)[\s$€£%'’]|^(usd|eur|gbp)|(usd|eur|gbp)$"
+_DRESSING = r"(?i)[\s$€£%'’]|^(usd|eur|gbp)|(usd|eur|gbp|months?|days?)\s*$"
 
 
 def _bare(text: pl.Expr) -> pl.Expr:
     return (
-        text.str.replace_all(_DRESSING, "")
+        # An accounting format shows zero as a currency sign and a dash.
+        text.str.normalize("NFKC")
+        .str.replace(r"^\s*([$€£]\s*-|-\s*[$€£])\s*$", "0")
+        .str.replace_all(_DRESSING, "")
         .str.replace("−", "-", literal=True)
         .str.replace(r"^\((.*)\)$", "-${1}")
         .str.replace(r"^(.+)-$", "-${1}")
     )
 
 
-def read_numbers(text: pl.Series, decimal: str) -> pl.Series:
-    """The numbers, with NULL for anything else. A percent sign is dropped, not applied."""
+def read_numbers(text: pl.Series, decimal: str, small: bool = False) -> pl.Series:
+    """The numbers, with NULL for anything else. A percent sign is dropped, not applied.
+
+    The other mark is a decimal one too where it cannot mark thousands: before one or two last digits,
+    or in a column of `small` numbers.
+    """
     numbers = text.cast(pl.Float64, strict=False) if decimal == "." else None
     if numbers is None or numbers.null_count() > text.null_count():
         group = "," if decimal == "." else "."
-        bare = _bare(pl.first())
-        grouped = bare.str.contains(
-            rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{decimal}]\d*)?$"
+        bare = pl.col("bare")
+        grouped = rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{decimal}]\d*)?$"
+        other_mark = rf"^[+-]?\d*[{group}]\d{'+' if small else '{1,2}'}$"
+        plain = (
+            pl.when(bare.str.contains(other_mark) | ~bare.str.contains(group, literal=True))
+            .then(bare)
+            .when(bare.str.contains(grouped))
+            .then(bare.str.replace_all(group, "", literal=True))
+            .str.replace(",", ".", literal=True)
         )
-        plain = pl.when(grouped | ~bare.str.contains(group, literal=True)).then(
-            bare.str.replace_all(group, "", literal=True).str.replace(",", ".", literal=True)
+        numbers = (
+            text.to_frame()
+            .select(bare=_bare(pl.first()))
+            .select(plain.cast(pl.Float64, strict=False))
+            .to_series()
         )
-        numbers = text.to_frame().select(plain.cast(pl.Float64, strict=False)).to_series()
     return numbers.to_frame().select(pl.when(pl.first().abs() < 1e15).then(pl.first())).to_series()
 
 

@@ -13,7 +13,7 @@ from rollrate.tapes.cells import Cutter, column
 from rollrate.tapes.fields import FIELDS
 from rollrate.tapes.grids import Grid
 from rollrate.tapes.layout import Cell, Layout, positions
-from rollrate.tapes.values import Spelling, tidy
+from rollrate.tapes.values import Spelling, blanked
 
 _KEY = ("loan_id", "month", "line")
 
@@ -24,7 +24,7 @@ class Parser:
     def __init__(self, grid: Grid, layout: Layout) -> None:
         self.grid, self.layout = grid, layout
         self.positions = positions(layout, grid)
-        self.cutter = Cutter(grid, layout, self.positions.values())
+        self.cutter = Cutter(grid, layout, self.positions)
         self.spelling = Spelling(grid, layout.lowest_rate, layout.first_of_month)
         self.unreadable: Counter[str] = Counter()
         """Values dropped from lines that were kept, by column."""
@@ -86,22 +86,22 @@ class Parser:
 
     def _ids(self, text: pl.DataFrame) -> pl.Series:
         at = self.positions.get(self.layout.loan_id)
-        if self.layout.role == "snapshot" and (at is None or text[column(at)].is_null().all()):
+        if self.layout.role == "snapshot" and (at is None or not blanked(text[column(at)]).count()):
             return self._made_up_ids(text)
         ids = text[column(self.positions[self.layout.loan_id])]
-        if ids.str.contains(r"[^0-9A-Za-z]").any():
-            ids = tidy(ids).str.replace(r"^(\d+)[.,]0+$", "${1}").replace("", None)
+        # Letters and digits alone, with a digit among them, need no tidying.
+        if not ids.str.contains(r"^[A-Za-z]*[0-9][0-9A-Za-z]*$").all():
+            ids = blanked(ids).str.replace(r"^(\d+)[.,]0+$", "${1}").replace("None", None)
             rounded = ids.filter(ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$|^\d[.,]\d+[eE]\d+$"))
             if len(rounded):
                 raise InputError(
                     f"{self.grid.name}: a spreadsheet has rounded the loan ids, as in {rounded[0]}, so loans "
                     "cannot be told apart. Use the original file, or export the ids as text."
                 )
-        ids = ids.set(ids.is_in(["NULL", "null", "NaN", "nan", "NA", "N/A"]).fill_null(False), None)
         if self.layout.loan_id.kind == "label":
             ids = ids.str.to_uppercase()
         if self.layout.id_digits:
-            ids = ids.str.zfill(self.layout.id_digits)
+            ids = ids.str.replace_all(r"[,. ](\d{3})", "${1}").str.zfill(self.layout.id_digits)
             ids = ids.set(ids.str.contains(r"\D").fill_null(False), None)
         return ids
 
@@ -129,6 +129,8 @@ class Parser:
         for name, cell in cells.items():
             raw = text[column(self.positions[cell])] if cell in self.positions else blank
             columns[name], unreadable = self.spelling.convert(cell, raw)
+            if cell.filled:
+                unreadable = columns[name].is_null()
             if not unreadable.any():
                 continue
             at = self.positions[cell]
@@ -136,7 +138,9 @@ class Parser:
                 self.layout.header.names[at - 1] if self.layout.header else f"{at} ({name.replace('_', ' ')})"
             )
             if cell.essential:
-                why = pl.lit(f"column {label} cannot be read: ") + pl.lit(raw.str.slice(0, 40))
+                why = pl.lit(f"column {label} cannot be read: ") + pl.lit(
+                    raw.fill_null("it is blank").str.slice(0, 40)
+                )
                 fault = pl.select(pl.coalesce(fault, pl.when(unreadable).then(why))).to_series()
             else:
                 self.unreadable[label] += int(unreadable.sum())

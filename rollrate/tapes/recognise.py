@@ -12,10 +12,20 @@ from rollrate.tapes.layout import Cell, Layout, Reader
 READERS: tuple[Reader, ...] = (lendingclub.recognise, european.recognise, freddie.recognise, fannie.recognise)
 
 
+def _published(grid: Grid) -> Layout | None:
+    """Saving a file can put row numbers or a margin before its columns, or drop an empty first one."""
+    for shift in (0, 1, 2, -1):
+        view = grid.shifted(shift)
+        for reader in READERS:
+            if layout := reader(view):
+                return replace(layout, shift=shift)
+    return None
+
+
 def recognise(grid: Grid, settings: Settings) -> Layout | None:
     """The layout, with the book's own model inputs added. A mapping that fits comes before the publishers."""
     layout = mapped.recognise(grid, settings.mapping) if settings.mapping else None
-    layout = layout or next(filter(None, (reader(grid) for reader in READERS)), None)
+    layout = layout or _published(grid)
     if layout is None or layout.header is None or layout.role == "collateral":
         return layout
     extras = {}

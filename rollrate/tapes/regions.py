@@ -36,4 +36,4 @@ def places(region: str | None, currency: str | None) -> tuple[str | None, str | 
 def broad_region(region: str | None, currency: str | None) -> str | None:
     """In the US the Census region, and elsewhere NUTS level 1 or the tape's own name."""
     place, country = places(region, currency)
-    return CENSUS_REGIONS[place[3:]] if place and country == "US" else place or region
+    return CENSUS_REGIONS.get(place[3:], region) if place and country == "US" else place or region

@@ -2,12 +2,14 @@
 
 import gzip
 import io
+import lzma
 import os
 import re
 import shutil
 import tempfile
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -21,12 +23,12 @@ from rollrate.settings.tapes import name_matches
 from rollrate.tapes import limits
 
 _TEMPORARY = re.compile(
-    r"^[.~]|^#.*#$|~$|^(__MACOSX|Thumbs\.db|desktop\.ini)$"
+    r"^[.~]|^#.*#$|~$|^(__MACOSX|_SUCCESS|Thumbs\.db|desktop\.ini)$"
     r"|\.(tmp|temp|part|partial|filepart|crdownload|download|swp|lock|bak)$",
     re.IGNORECASE,
 )
 _DOCUMENT = re.compile(r"^(readme|licen[cs]e)(\.\w+)?$|\.(pdf|md|docx?|pptx?|png|jpe?g)$", re.IGNORECASE)
-_DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError)
+_DAMAGE = (zipfile.BadZipFile, OSError, zlib.error, lzma.LZMAError, EOFError)
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -81,18 +83,22 @@ def reading(name: str) -> Iterator[None]:
     """Turn the ways in which a file fails to open into a message for the user."""
     try:
         yield
-    except _DAMAGE as error:
-        raise InputError(f"{name} is damaged or cut short ({error}). Download or copy it again.") from None
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(
             f"{name} cannot be read: {error.strerror}. Check that it is there and open to you."
         ) from None
+    except _DAMAGE as error:
+        # A decompressor's OSError has no number. One that has, such as a full disk, is not the file's fault.
+        if getattr(error, "errno", None):
+            raise
+        raise InputError(f"{name} is damaged or cut short ({error}). Download or copy it again.") from None
 
 
 def open_sources(path: Path, name: str, ignore: Sequence[str] = ()) -> Iterator[Source]:
     """Everything that a file holds. Each source can be opened until the next is asked for."""
     with reading(name):
-        budget = _Budget(name, max(limits.EXPANSION_FLOOR, limits.EXPANSION_RATIO * path.stat().st_size))
+        size = max(limits.EXPANSION_FLOOR, limits.EXPANSION_RATIO * path.stat().st_size)
+        budget = _Budget(name, size, limits.ARCHIVE_MEMBERS)
         if not path.is_file():
             raise InputError(f"{name} is not an ordinary file. Move it out of the folder.")
         yield from _unpack(Source(name, lambda: path.open("rb")), budget, ignore, 0)
@@ -115,7 +121,7 @@ def seekable(source: Source) -> Iterator[IO[bytes]]:
 class _Budget:
     name: str
     size: int
-    members: int = limits.ARCHIVE_MEMBERS
+    members: int
 
     def spend(self, size: int, members: int = 0) -> None:
         self.size -= size
@@ -147,18 +153,31 @@ def _unpack(source: Source, budget: _Budget, ignore: Sequence[str], depth: int) 
         yield from _unpack(Source(source.name, _gunzip(source, budget)), budget, ignore, depth + 1)
 
 
+def _archive(file: IO[bytes]) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(file)
+    except (NotImplementedError, OSError, ValueError) as error:
+        raise zipfile.BadZipFile(error) from None
+
+
 def _unzip(source: Source, budget: _Budget, ignore: Sequence[str], depth: int) -> Iterator[Source]:
-    with seekable(source) as file, zipfile.ZipFile(file) as archive:
-        members = sorted((m for m in archive.infolist() if not m.is_dir()), key=lambda m: m.filename)
+    with seekable(source) as file, _archive(file) as archive:
+        members = sorted(
+            (m for m in archive.infolist() if not m.filename.endswith("/")), key=lambda m: m.filename
+        )
         # zipfile never reads past a member's declared size, so the declared sizes can be trusted.
         budget.spend(sum(member.file_size for member in members), len(members))
         if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist()):
             yield Source(source.name, source.open, is_workbook=True)
             return
+        seen: Counter[str] = Counter()
         for member in members:
             inner = member.filename.replace("\\", "/")
             if not _wanted(inner, ignore):
                 continue
+            # A file that was added again under its old name is a later delivery.
+            seen[inner] += 1
+            inner += f" ({seen[inner]})" if seen[inner] > 1 else ""
             try:
                 archive.open(member).close()
             except (NotImplementedError, RuntimeError):
@@ -166,6 +185,8 @@ def _unzip(source: Source, budget: _Budget, ignore: Sequence[str], depth: int) -
                     f"{source.name} has a password, or a compression method that cannot be read. "
                     "Unpack it yourself."
                 ) from None
+            except (OSError, ValueError) as error:
+                raise zipfile.BadZipFile(error) from None
             child = Source(f"{source.name}/{inner}", partial(archive.open, member))
             yield from _unpack(child, budget, ignore, depth + 1)
 

@@ -16,7 +16,9 @@ from rollrate.tapes.sources import Source
 BLOCK_BYTES = 32 << 20
 UNIT_SEPARATOR = "\x1f"
 
-_SEPARATORS = "|\t;,"
+# A comma counts for less than the others, since numbers and names hold it too.
+_SEPARATORS = {"|": 2, "\t": 2, ";": 2, ",": 1}
+_BINARY = re.compile(rb"\0{8}|[\x01-\x08]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,7 +28,16 @@ _MARKS = (
 )
 # A quoted field may span this many lines. Beyond that its opening quote is taken for a stray one.
 _QUOTED_LINES = 200
+_WINDOWS = "rollrate.cp1252"
 
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8 are read another way, since joined files mix encodings."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WINDOWS, _as_windows)
 csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.LINE_BYTES))
 
 
@@ -114,18 +125,20 @@ def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
                 raise InputError(
                     f"{source.name} is not valid {encoding}. Copy it again, or set tape.encoding in book.toml."
                 ) from None
-            if not line_end and b"\0" in data[:4096]:
+            if not line_end and _BINARY.search(data[:4096].rstrip(b"\0") or data[:8]):
                 raise InputError(
                     f"{source.name} is in no known layout: it is not text, a workbook, Parquet, zip or gzip. "
                     "Move it out of the folder, or list it under tape.ignore in book.toml."
                 )
             line_end = line_end or (
-                b"\r" if data.count(b"\r", 0, 65536) > 2 * data.count(b"\n", 0, 65536) else b"\n"
+                b"\r" if data.count(b"\r", 0, 65536) > 3 * data.count(b"\n", 0, 65536) else b"\n"
             )
             if line_end == b"\r":
                 data = data.replace(b"\r", b"\n")
+            # Fixed-width exports pad their values with NUL.
+            data = data.replace(b"\0", b"")
             if not following:
-                data = data.rstrip(b"\x1a\0")
+                data = data.rstrip(b"\x1a")
                 data += b"" if data.endswith(b"\n") else b"\n"
             cut = data.rfind(b"\n") + 1
             data, rest = data[:cut], data[cut:]
@@ -142,26 +155,26 @@ def _as_utf8(source: Source, data: bytes) -> bytes:
         data.decode()
     except UnicodeDecodeError:
         note(
-            "info",
-            f"{source.name} is not UTF-8 and was read as Windows-1252. "
+            "warning",
+            f"{source.name} is not all UTF-8, and the rest was read as Windows-1252. "
             "If names look wrong, set tape.encoding in book.toml.",
         )
-        return data.decode("cp1252", "replace").encode()
+        data = data.decode(errors=_WINDOWS).encode()
     # Marks also turn up in mid-file, where files were joined.
     return data.replace(codecs.BOM_UTF8, b"")
 
 
 def _separator(data: bytes) -> str:
-    """The commonest candidate outside quotes. A comma loses ties, since it may be a decimal mark."""
+    """The commonest candidate outside quotes."""
     head = re.sub(rb'"[^"]*"', b"", data[: 1 << 16])
-    return max(_SEPARATORS, key=lambda candidate: head.count(candidate.encode()))
+    return max(_SEPARATORS, key=lambda candidate: head.count(candidate.encode()) * _SEPARATORS[candidate])
 
 
 def _unquote(lines: list[str], separator: str, last: bool) -> tuple[list[tuple[int, list[str]]], int]:
     """Each record's first line and cells, and how many lines were used.
 
     A stray quote must not swallow the loans below it. So lines are joined only if they close the quote
-    properly, and the first is not a whole record by itself.
+    properly, and the first two are not whole records by themselves.
     """
 
     def split(part: list[str]) -> tuple[list[str], int] | None:
@@ -180,17 +193,19 @@ def _unquote(lines: list[str], separator: str, last: bool) -> tuple[list[tuple[i
             if not last and index + _QUOTED_LINES > len(lines):
                 break
             record = split([line + "\n" for line in lines[index : index + _QUOTED_LINES]])
-            if record is None or text.count(separator) + 1 == len(record[0]) == _width(
-                lines, index + 1, separator
-            ):
+            if record is None or _stand_alone(lines[index : index + 2], separator, record[0], rows):
                 record = _lenient(text, separator), 1
         rows.append((index, record[0]))
         index += record[1]
     return rows, index
 
 
-def _width(lines: list[str], index: int, separator: str) -> int:
-    return lines[index].count(separator) + 1
+def _stand_alone(
+    lines: list[str], separator: str, joined: list[str], rows: list[tuple[int, list[str]]]
+) -> bool:
+    """Whether each line is as wide as the record that joining them gives, or as the record before."""
+    widths = {line.count(separator) + 1 for line in lines}
+    return widths == {len(joined)} or (bool(rows) and widths == {len(rows[-1][1])})
 
 
 def _lenient(text: str, separator: str) -> list[str]:

@@ -20,18 +20,20 @@ _AMOUNT_SCALES = {"units": 1.0, "cents": 0.01, "thousands": 1e3, "millions": 1e6
 _RATIOS = ("percent", "rate", "ltv", "ratio")
 _NUMBERS = ("number", "count", "money", *_RATIOS)
 _EVIDENCE_ROWS = 5_000
+# Beyond these, a value is a code for "missing" or a slip, and arithmetic on it would overflow.
+_BOUNDS = {"count": (-9_999, 9_999), "rate": (-0.5, 50)}
 
 
 def tidy(text: pl.Series) -> pl.Series:
-    """Text without padding, or the guards that keep a spreadsheet from reading it as a number."""
-    return text.str.strip_chars().str.replace(r"""^(?:'(\d+)|="(.*)")$""", "${1}${2}")
+    """Text in one Unicode form, without padding or the guards that keep a spreadsheet from reading it as a number."""
+    return text.str.normalize("NFKC").str.strip_chars().str.replace(r"""^(?:'(\d+)|="(.*)")$""", "${1}${2}")
 
 
 def is_blank(text: str) -> bool:
     return bool(re.match(_BLANK, text))
 
 
-def _blanked(text: pl.Series) -> pl.Series:
+def blanked(text: pl.Series) -> pl.Series:
     text = tidy(text)
     return text.set(text.str.contains(_BLANK).fill_null(False), None)
 
@@ -43,7 +45,7 @@ class Spelling:
         self.grid, self.lowest_rate, self.first_of_month = grid, lowest_rate, first_of_month
         self.decimal: str | None = grid.form.decimal
         self.day_first = grid.form.day_first
-        self.day_counts: bool | None = None
+        self.day_counts = True if grid.form.date_format == dates.DAY_COUNTS else None
         self.divisors: dict[Cell, float] = {}
         self.rate_divisor: float | None = None
 
@@ -52,17 +54,15 @@ class Spelling:
         columns = list(columns)
         if self.decimal is None:
             self._settle_decimal(columns)
-        if self.day_first is None or self.day_counts is None:
-            self._settle_dates(
-                {t for cell, s in columns if cell.kind == "month" for t in s.drop_nulls().unique()}
-            )
+        texts = {t for cell, s in columns if cell.kind == "month" for t in tidy(s.drop_nulls().unique())}
+        self._settle_dates({t for t in texts if not dates.by_pattern(t, self.grid.form.date_format)})
 
     def _settle_decimal(self, columns: list[tuple[Cell, pl.Series]]) -> None:
         def marked(kinds: Iterable[str]) -> pl.Series:
             parts = [
                 text.filter(text.str.contains_any([".", ","])).head(_EVIDENCE_ROWS)
                 for cell, text in columns
-                if cell.kind in kinds
+                if cell.kind in kinds and text.count()
             ]
             return pl.concat([pl.Series(dtype=pl.String), *parts])
 
@@ -74,9 +74,14 @@ class Spelling:
             )
 
     def _settle_dates(self, texts: set[str]) -> None:
-        if self.day_counts is None and texts:
+        if self.day_counts is None:
+            if doubtful := dates.count_in_doubt(texts):
+                raise InputError(
+                    f"{self.grid.name}: the date {doubtful} could be a month and a year, or a spreadsheet's count "
+                    f'of days. Set tape.date_format to "%m%Y" or "{dates.DAY_COUNTS}" in book.toml.'
+                )
             self.day_counts = dates.are_day_counts(texts)
-        if self.day_first is None and not self.grid.form.date_format:
+        if self.day_first is None:
             self.day_first = dates.is_day_first(texts, self.first_of_month)
             if self.day_first is None and (doubtful := dates.order_in_doubt(texts)):
                 raise InputError(
@@ -86,6 +91,9 @@ class Spelling:
 
     def convert(self, cell: Cell, text: pl.Series, period: bool = False) -> tuple[pl.Series, pl.Series]:
         """The values, and which cells held something unreadable. A reporting `period` is dated by its end."""
+        if not text.count():
+            values = pl.Series([cell.blank], dtype=_dtype(cell)).new_from_index(0, len(text))
+            return values, text.is_not_null()
         if cell.kind in _NUMBERS:
             return self._numbers(cell, text)
         if cell.kind == "month":
@@ -98,30 +106,39 @@ class Spelling:
                 end=period,
             )
             return _look_up(text, read, pl.Date())
-        if cell.read:
-            return _look_up(text, lambda code: cell.read(code_form(code)), cell.dtype)  # type: ignore[misc]
+        if meaning := cell.read:
+            values, unreadable = _look_up(text, lambda code: meaning(code_form(code)), cell.dtype)
+            return values if cell.blank is None else values.set(text.is_null(), cell.blank), unreadable
         if cell.kind == "label":
-            return _look_up(text, lambda label: None if is_blank(label) else code_form(label), pl.String())
-        return _blanked(text), pl.repeat(False, len(text), eager=True)
+            return _look_up(text, _label, pl.String())
+        return blanked(text), text.is_null() & False
 
     def _numbers(self, cell: Cell, text: pl.Series) -> tuple[pl.Series, pl.Series]:
-        values = read_numbers(text, self.decimal or ".")
+        values = read_numbers(text, self.decimal or ".", small=cell.kind in _RATIOS)
         unreadable = values.is_null() & text.is_not_null()
         if unreadable.any():
-            unreadable &= ~_blanked(text).str.to_uppercase().is_in(["NONE", *cell.letters]).fill_null(True)
+            unreadable &= ~blanked(text).str.to_uppercase().is_in(["NONE", *cell.letters]).fill_null(True)
         if cell.missing:
             values = values.set(values.is_in([float(code) for code in cell.missing]).fill_null(False), None)
+        values = self._scaled(cell, text, values)
+        if cell.kind in _BOUNDS:
+            beyond = ~values.is_between(*_BOUNDS[cell.kind]).fill_null(True)
+            values, unreadable = values.set(beyond, None), unreadable | beyond
+        return values, unreadable
+
+    def _scaled(self, cell: Cell, text: pl.Series, values: pl.Series) -> pl.Series:
         if cell.kind == "count":
-            return values.floor().cast(pl.Int64), unreadable
+            return values.floor().cast(pl.Int64)
         if cell.kind == "money":
-            return values * _AMOUNT_SCALES[self.grid.form.amount_unit], unreadable
+            scale = _AMOUNT_SCALES[self.grid.form.amount_unit]
+            return values if scale == 1 else (values * scale).round(4)
         signed = text.str.contains("%", literal=True).fill_null(False)
         divisor = 1.0 if cell.kind == "number" else self._divisor(cell, values.filter(~signed))
         if divisor == 1 and not signed.any():
-            return values, unreadable
+            return values
         # Rounding gives 6.375 percent and 0.06375 the same bits.
         scaled = pl.when(signed).then(values / 100).otherwise(values / divisor).round(12)
-        return pl.select(scaled).to_series(), unreadable
+        return pl.select(scaled).to_series()
 
     def _divisor(self, cell: Cell, values: pl.Series) -> float:
         """100 for percent and 1 for fractions, judged on the column's typical value and never row by row."""
@@ -164,6 +181,17 @@ class Spelling:
         return plausible[0]
 
 
+def _dtype(cell: Cell) -> pl.DataType:
+    if cell.kind in _NUMBERS:
+        return pl.Int64() if cell.kind == "count" else pl.Float64()
+    return pl.Date() if cell.kind == "month" else cell.dtype
+
+
+def _label(text: str) -> str | None:
+    # Outside the European templates, ND is North Dakota.
+    return None if is_blank(text) and text.upper() != "ND" else code_form(text)
+
+
 def _look_up(text: pl.Series, read: Callable[[str], Any], dtype: pl.DataType) -> tuple[pl.Series, pl.Series]:
     """Convert each distinct spelling once."""
     spellings = text.drop_nulls().unique()
@@ -175,10 +203,7 @@ def _look_up(text: pl.Series, read: Callable[[str], Any], dtype: pl.DataType) ->
             values.append(None)
             if not is_blank(tidied) and tidied.lower() != "none":
                 unreadable.append(spelling)
-    if spellings.is_empty():
-        converted = pl.repeat(None, len(text), dtype=dtype, eager=True)
-    else:
-        converted = text.replace_strict(
-            spellings, pl.Series(values, dtype=dtype), default=None, return_dtype=dtype
-        )
+    converted = text.replace_strict(
+        spellings, pl.Series(values, dtype=dtype), default=None, return_dtype=dtype
+    )
     return converted, text.is_in(unreadable).fill_null(False)
