@@ -1,0 +1,83 @@
+"""Figures from real tapes, worked out independently of these readers."""
+
+import polars as pl
+import pytest
+
+from rollrate.panel.inspection import inspect_path
+from rollrate.panel.states import CHAIN, LIVE
+from tests.support import MemoryBook, sample
+from tests.tapes.books import counts, month
+
+c = pl.col
+
+
+def states(book):
+    return dict(book["loans"]["state"].value_counts().rows())
+
+
+def test_fannie_legacy_pair():
+    book = MemoryBook(sample("fannie-2007q3"))
+    assert (len(book["loans"]), len(book["panel"])) == (177, 10_000)
+    assert counts(book)["no_history"] == 10_000 - 177
+    outcomes = dict(book["labels"]["outcome"].value_counts().rows())
+    assert outcomes == {"performing": 6_742, "arrears": 313, "default": 462, "prepaid": 1_517}
+    assert book["loans"]["net_loss"].count() == 12
+    assert book["loans"]["net_loss"].sum() == pytest.approx(1_344_061.48, abs=0.005)
+    after = book["panel"].select("loan_id", c("month").dt.offset_by("-1mo"), to="state")
+    moves = book["panel"].join(after, on=["loan_id", "month"])
+    assert [[len(moves.filter(state=start, to=end)) for end in CHAIN] for start in LIVE] == [
+        [8702, 118, 0, 0, 133, 0],
+        [73, 134, 58, 1, 2, 0],
+        [6, 16, 48, 43, 0, 0],
+        [19, 2, 7, 443, 1, 12],
+    ]
+
+
+def test_fannie_single_files():
+    book = MemoryBook(sample("fannie-2017q1"))
+    assert (len(book["loans"]), states(book)["prepaid"]) == (438, 282)
+    losses = MemoryBook(sample("fannie-sample"))["loans"]["net_loss"]
+    assert losses.sum() == pytest.approx(84_545.83, abs=0.005)
+
+
+def test_freddie_saved_from_a_spreadsheet():
+    book = MemoryBook(sample("freddie-2016"))
+    assert (len(book["loans"]), len(book["panel"]), states(book)["prepaid"]) == (12_474, 83_491, 424)
+    assert book["rejects"].is_empty()
+
+
+def test_lending_club_snapshot(lending_club):
+    loans = lending_club["loans"]
+    assert (len(loans), states(lending_club)["liquidated"]) == (42_535, 6_431)
+    lost = loans.filter(c("state") == "liquidated", c("exit_month") <= month("2015-07"))
+    millions = dict(lost.group_by(c("origination_month").dt.year()).agg(c("exit_balance").sum() / 1e6).rows())
+    assert (round(millions[2010], 2), round(millions[2011], 2)) == (11.45, 27.28)
+    assert lending_club.facts.reconstructed
+
+
+def test_esma_with_swapped_file_names():
+    book = MemoryBook(sample("esma-2025-09"))
+    loans = book["loans"]
+    assert (len(loans), loans["state"].is_in(LIVE[1:]).sum()) == (1_295, 12)
+    assert loans["balance"].sum() == pytest.approx(279_018_846.10, abs=0.005)
+    assert loans["ltv"].null_count() == 0
+    assert book.facts.currency == "EUR"
+
+
+def test_a_servicers_tape_needs_only_its_codes_added_to_the_draft(tmp_path):
+    folder = sample("cmbs-servicer")
+    draft = list(inspect_path(folder))[-1].text
+    statuses, exits = draft.split("[mapping.exit]")
+    statuses = statuses.replace('current = ["0"]', 'current = ["0", "B"]')
+    exits = exits.replace("prepaid = []", "prepaid = [2, 9]").replace("liquidated = []", "liquidated = [3]")
+    (tmp_path / "book.toml").write_text(f"{statuses}[mapping.exit]{exits}")
+    (tmp_path / "tape.csv").symlink_to(folder / "loan_sample.csv")
+    book = MemoryBook(tmp_path)
+
+    raw = pl.read_csv(folder / "loan_sample.csv", infer_schema=False)
+    disposals = raw.filter(liquidationPrepaymentCode="3").unique("loanID", keep="last")
+    assert len(book["loans"]) == 58
+    assert len(book["panel"]) + len(book["rejects"]) == 6_090
+    assert states(book)["liquidated"] == len(disposals)
+    lost = disposals["realizedLossToTrustAmount"].cast(pl.Float64).sum()
+    assert book["loans"]["net_loss"].sum() == pytest.approx(lost)
