@@ -212,3 +212,12 @@ def test_text_far_down_a_column_of_numbers_is_counted(tmp_path):
     assert counts(book).items() >= {"unparsable_line": 1, "unreadable_value": 1}.items()
     assert len(book["panel"]) == 501
     assert "column score" in book.remarks("warning")
+
+
+def test_freddies_download_of_all_years_is_three_zips_deep(clean, tmp_path):
+    original = clean("freddie")
+    quarter = zipped({path.name: path.read_bytes() for path in original.folder.glob("*.txt")})
+    write(tmp_path, {"all.zip": zipped({"year.zip": zipped({"quarter.zip": quarter}), "guide.pdf": "x"})})
+    book = MemoryBook(tmp_path)
+    assert_same(book, original)
+    assert book["panel"]["file"].str.starts_with("all.zip/year.zip/quarter.zip/sample_perf").all()
