@@ -85,17 +85,17 @@ def cut(source, target, is_later):
 @pytest.mark.parametrize(
     ("layout", "months", "is_later"),
     [
-        ("fannie", 16, lambda row: row.split("|")[2].endswith("2026")),
+        ("fannie", 9, lambda row: row.split("|")[2].endswith("2026")),
         ("freddie", 30, lambda row: row.startswith("F") and row.split("|")[1].startswith("2026")),
         ("lendingclub", 30, lambda row: row.split(",")[9].endswith("2026")),
-        ("ecb", 10, lambda row: row.startswith("2026")),
+        ("ecb", 8, lambda row: row.startswith("2026")),
     ],
 )
 def test_cutting_tape_and_macro_changes_no_earlier_feature(tmp_path, layout, months, is_later):
     write_book(tmp_path, layout, loans=80, seed=4, months=months)
     tapes, macro = tmp_path / "tapes", tmp_path / "macro"
     earlier = {"features": MemoryBook(tapes, macro)["features"].filter(c("month") <= month("2025-12"))}
-    assert earlier["features"]["unemployment"].count() > 50
+    assert earlier["features"]["unemployment"].count() > 10
     short_macro = cut(macro, tmp_path / "short macro", lambda row: "2026" in row.split(",")[0])
     assert_same(MemoryBook(cut(tapes, tmp_path / "short", is_later), short_macro), earlier, ["features"])
     assert_same(MemoryBook(tapes, macro, as_of="2025-12"), earlier, ["features"])

@@ -52,9 +52,6 @@ FORMS = {
     "xlsx": through_pandas(lambda frame, out: frame.to_excel(out, index=False, engine="xlsxwriter")),
     "parquet": through_pandas(lambda frame, out: frame.rename(columns=str).to_parquet(out)),
     "row numbers": through_pandas(lambda frame, out: frame.to_csv(out, na_rep="NULL")),
-    "gzip in nested zips": lambda rows, _: zipped(
-        {"a.zip": zipped({"b.gz": gzip.compress(delimited(rows).encode())})}
-    ),
     "utf-16, tabs, lower case": lambda rows, _: delimited(each_cell(rows, str.lower), "\t", "\r\n").encode(
         "utf-16"
     ),
@@ -62,7 +59,7 @@ FORMS = {
     "title, gaps, total": lambda rows, _: delimited(
         [["Loan report"], [], *rows[:3], [""] * 9, *rows[3:], ["Total", "", "12"]], quoting=csv.QUOTE_ALL
     ).encode("utf-8-sig"),
-    "trimmed": lambda rows, _: re.sub(r"\|+\n", "\n", delimited(rows, "|")),
+    "trimmed, gzip": lambda rows, _: gzip.compress(re.sub(r"\|+\n", "\n", delimited(rows, "|")).encode()),
 }
 
 

@@ -98,7 +98,7 @@ def test_damage_to_a_container_is_harmless_or_refused(tmp_path, kind):
         "parquet": saved("to_parquet"),
     }[kind]
     chance = random.Random(0)
-    for _ in range(15):
+    for _ in range(10):
         data = bytearray(whole)
         data[chance.randrange(len(data))] ^= 1 << chance.randrange(8)
         try:

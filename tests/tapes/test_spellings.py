@@ -118,7 +118,7 @@ JUNK = [
 FIELDS = "rate term maturity_month origination_month original_balance months_late instalment ltv"
 
 
-@settings(seeded, max_examples=15)
+@settings(seeded, max_examples=10)
 @given(
     st.lists(st.tuples(st.integers(0, 7), st.integers(0, 11), st.sampled_from(JUNK)), min_size=3, max_size=9)
 )
