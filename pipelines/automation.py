@@ -1,8 +1,8 @@
 """The inbox sensor and the monthly schedule."""
 
 import os
-import time
 from collections.abc import Iterator
+from time import time as now
 
 import dagster as dg
 
@@ -26,7 +26,7 @@ def inbox_sensor(context: dg.SensorEvaluationContext) -> dg.SensorResult:
     home = Home.locate().create()
     inbox = Inbox.model_validate_json(context.cursor) if context.cursor else Inbox()
     requests = {}
-    for folder in inbox.settled(home, time.time(), QUIET_SECONDS):
+    for folder in inbox.settled(home, now(), QUIET_SECONDS):
         book, watch = book_name(folder.name), inbox.folders[folder.name]
         if book not in requests and not _is_waiting(context.instance, book):
             watch.started = True

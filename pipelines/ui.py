@@ -23,6 +23,10 @@ def _is_listening(port: int) -> bool:
 
 def serve(home: Home, port: int, mlflow_port: int) -> int:
     """Runs until interrupted, or until one of the servers ends. Returns the exit status."""
+    if "[" in str(home.path):
+        raise InputError(
+            f"Dagster's web UI cannot read its settings under {home.path}. Use a home with no [ in its path."
+        )
     os.environ.update(ROLLRATE_DAGSTER_PORT=str(port), ROLLRATE_MLFLOW_PORT=str(mlflow_port))
     # Each server's option, port and arguments.
     servers = {"dagster": ("--port", port, ["dev", "--module-name", "pipelines.definitions"])}

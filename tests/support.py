@@ -1,6 +1,7 @@
 """Run the pipeline's steps in memory, without Dagster's machinery, MLflow or a home."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import MagicMock
 
+import duckdb
 import polars as pl
 import pytest
 
@@ -144,3 +146,32 @@ class MemoryBook(Book):
     @contextmanager
     def track(self, name):
         yield MagicMock(id=name)
+
+
+def query(home, sql):
+    """Rows from a home's warehouse."""
+    with duckdb.connect(Path(getattr(home, "path", home)) / "warehouse.duckdb", read_only=True) as db:
+        return db.execute(sql).fetchall()
+
+
+@contextmanager
+def browser_page():
+    """A page in headless Chromium. The test is skipped if there is none."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("Chromium is not installed")
+    quiet = [
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=quiet) as browser,
+    ):
+        page = browser.new_page(viewport={"width": 1400, "height": 900})
+        page.set_default_timeout(180_000)
+        yield page

@@ -193,7 +193,7 @@ def heatmap(
     scale = (
         [[0, "#2563a8"], [0.5, "#f7f7f7"], [1, "#b23a48"]]
         if diverging
-        else [[0, "#f4f8fc"], [0.15, "#b7d0ea"], [1, "#17406f"]]
+        else [[0, "#f4f8fc"], [0.15, "#d3e3f3"], [1, "#7fb0de" if labels else "#17406f"]]
     )
     trace = {
         "type": "heatmap",
@@ -210,6 +210,7 @@ def heatmap(
         },
         "texttemplate": f"%{{z:{_HOVERS[z.format]}}}" if labels else "",
         "hovertemplate": f"{_hover('y', y)}<br>{_hover('x', x)}<br>{_hover('z', z)}<extra></extra>",
+        "textfont": {"color": "#1c2530"},
         "hoverongaps": False,
         "xgap": 1,
         "ygap": 1,

@@ -14,17 +14,17 @@ class NetworkSettings(Section):
     """Units in each hidden layer."""
     optimizer: Literal["adam", "sgd"] = "adam"
     """The optimiser."""
-    learning_rate: float = Field(default=0.002, gt=0, le=1)
+    learning_rate: float = Field(default=0.004, gt=0, le=1)
     """Its first step size."""
     decay: float = Field(default=0.1, gt=0, le=1)
     """The share of that step size that is left by the last epoch."""
     batch: int = Field(default=1024, ge=1)
     """Rows in a step."""
-    epochs: int = Field(default=30, ge=1)
+    epochs: int = Field(default=15, ge=1)
     """The most passes over the training rows."""
     patience: int = Field(default=4, ge=1)
     """Epochs without a better validation loss before training stops."""
-    l1: float = Field(default=0.0, ge=0)
+    l1: float = Field(default=3e-4, ge=0)
     """Group lasso penalty on each input's weights into the first layer."""
     ensemble: int = Field(default=1, ge=1, le=50)
     """Networks that are trained from different seeds and averaged."""
@@ -33,6 +33,8 @@ class NetworkSettings(Section):
 class StateNetworkSettings(NetworkSettings):
     preset: Literal["small", "deep"] = "small"
     """`deep` is 10 layers of 500 on buckets, with class weights and slow SGD. Other settings override it."""
+    l1: float = Field(default=1e-3, ge=0)
+    """Group lasso penalty on each input's weights into the first layer."""
     buckets: bool = False
     """Cut each number into 25 equal-width buckets and one for missing, in place of standardising it."""
     class_weights: bool = False

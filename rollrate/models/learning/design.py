@@ -24,12 +24,14 @@ class Term(Data):
     """One column. A `ramp` is the field held between `low` and `high`, so ramps end to end make a spline."""
 
     field: str
-    form: Literal["ramp", "band", "level", "missing"]
+    form: Literal["ramp", "band", "level", "rated", "missing"]
     low: float = -np.inf
     high: float = np.inf
     level: str = ""
+    rates: dict[str, float] = {}
+    """The number that a `rated` category takes for each of its levels."""
     fill: float = 0.0
-    """What a ramp takes for a missing value."""
+    """What stands in for a missing value, or for a level with no rate."""
     when: tuple[str, float] | None = None
     """A ramp counts only for rows where this other field has this value."""
     centre: float = 0.0
@@ -42,6 +44,7 @@ class Term(Data):
             "ramp": f"slope, {low} to {high}",
             "band": f"from {low}" if self.high == np.inf else f"{low} to {high}",
             "level": self.level,
+            "rated": "rate of its level",
             "missing": "missing",
         }[self.form]
         return f"{self.field}: {detail}" + (f", if {self.when[0]} is {self.when[1]:g}" if self.when else "")
@@ -77,7 +80,7 @@ class Design(Data):
                     term.model_copy(
                         update={
                             "centre": centre,
-                            "scale": spread if standardise or term.form == "ramp" else 1.0,
+                            "scale": spread if standardise or term.form in ("ramp", "rated") else 1.0,
                         }
                     )
                 )
@@ -128,6 +131,10 @@ class Design(Data):
             if term.form == "level":
                 yield rows[term.field].cast(pl.String).eq_missing(term.level).to_numpy().view(np.int8)
                 continue
+            if term.form == "rated":
+                text = rows[term.field].cast(pl.String)
+                yield text.replace_strict(term.rates, default=term.fill, return_dtype=pl.Float64).to_numpy()
+                continue
             values = field(term.field)
             if term.form == "missing":
                 yield np.isnan(values).view(np.int8)
@@ -169,6 +176,17 @@ def levels(rows: pl.DataFrame, field: str) -> list[Term]:
         pl.col("share").round(9), field, descending=True
     )
     return [Term(field=field, form="level", level=level) for level in common[field].head(_MOST_LEVELS)]
+
+
+def rated(rows: pl.DataFrame, field: str, event: pl.Expr, prior_loans: int = 200) -> Term:
+    """A category as one number: its level's event rate, shrunk to the book's where it has few loans."""
+    rate = (event * pl.col("weight")).sum() / pl.col("weight").sum()
+    overall, loans = rows.select(rate).item(), pl.col("loan_id").n_unique()
+    shrunk = (loans * rate + prior_loans * overall) / (loans + prior_loans)
+    found = rows.drop_nulls(field).group_by(field).agg(shrunk.round(9).alias("rate"), loans.alias("loans"))
+    # A rate from a handful of loans would tell a model those loans' outcomes.
+    common = found.filter(pl.col("loans") >= prior_loans / 4).sort(field)
+    return Term(field=field, form="rated", rates=dict(common.select(field, "rate").rows()), fill=overall)
 
 
 def spline(rows: pl.DataFrame, field: str, knots: Iterable[float] = (), tail: float = 0.005) -> list[Term]:

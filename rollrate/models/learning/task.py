@@ -128,10 +128,13 @@ class Task(ABC):
             weight=c("thinning") * (c("weight") if "weight" in rows.columns else 1)
         ).drop("thinning")
 
+    def most_rows(self, book: Book) -> int:
+        return book.settings.models.max_rows
+
     def split(self, book: Book, until: date | None = None) -> Split:
         """The training and validation rows whose outcome was known by the month `until`."""
         known = c("month") <= shift_month(until, -self.horizon) if until else pl.lit(True)
-        most = book.settings.models.max_rows
+        most = self.most_rows(book)
         train = self.draw(book, known & (c("sample") == "train"), most)
         validation = self.draw(book, known & (c("sample") == "validation"), most // 2)
         if train.is_empty() or validation.is_empty():

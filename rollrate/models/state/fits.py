@@ -8,7 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from rollrate.models.learning.classify import base_offsets, calibrate, fit_network
 from rollrate.models.learning.contract import Model
-from rollrate.models.learning.design import Design, Term, levels, plain_terms, quantiles, spline, usable
+from rollrate.models.learning.design import (
+    Design,
+    Term,
+    levels,
+    plain_terms,
+    quantiles,
+    rated,
+    spline,
+    usable,
+)
 from rollrate.models.learning.network import Layer, Network, Stack
 from rollrate.models.learning.rates import Rates, outcome_totals
 from rollrate.models.learning.task import Split
@@ -19,6 +28,8 @@ from rollrate.progress import progress
 c = pl.col
 # A loan's chances turn sharply along these, so the logit and the network get splines of them.
 _CURVED = ("age", "months_to_maturity", "incentive", "indexed_ltv")
+_MANY_LEVELS = 8
+_BOOSTING_ROWS = 100_000
 _KNOTS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 
 
@@ -27,7 +38,11 @@ def _design(split: Split, *, curved: bool = True, bucketed: bool = False) -> Des
     rows = split.train
     terms: list[Term] = levels(rows, "state")
     for field in usable(rows, split.fields):
-        if curved and field in _CURVED:
+        if rows.schema[field] == pl.String and rows[field].n_unique() > _MANY_LEVELS and not bucketed:
+            terms += [
+                rated(rows, field, c("outcome") == OUTCOMES.index(end)) for end in ("default", "prepaid")
+            ]
+        elif curved and field in _CURVED:
             terms += spline(rows, field, quantiles(rows, field, _KNOTS))
         else:
             terms += plain_terms(rows, [field], bucketed)
@@ -38,12 +53,10 @@ def fit_base_rates(split: Split) -> Model:
     return Rates.fit(split.train, OUTCOMES)
 
 
-def _with_every_outcome(split: Split, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _with_every_outcome(train: pl.DataFrame, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The training arrays, with a row of next to no weight for each outcome, since one may never occur."""
     count = len(OUTCOMES)
-    rows = pl.concat(
-        [split.train, split.train[[0] * count].with_columns(outcome=pl.int_range(count), weight=1e-6)]
-    )
+    rows = pl.concat([train, train[[0] * count].with_columns(outcome=pl.int_range(count), weight=1e-6)])
     return (
         design.matrix(rows),
         rows["outcome"].to_numpy(),
@@ -61,7 +74,7 @@ def fit_logit(split: Split) -> Model:
     from sklearn.linear_model import LogisticRegression
 
     design = _design(split)
-    x, y, weights = _with_every_outcome(split, design)
+    x, y, weights = _with_every_outcome(split.train, design)
     # A loan's months repeat each other, so the ridge penalty is set for the number of loans and not of rows.
     strength = split.train["loan_id"].n_unique() / len(y)
     progress("multinomial logit")
@@ -82,7 +95,9 @@ def fit_boosting(split: Split) -> Model:
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     design = _design(split, curved=False)
-    x, y, weights = _with_every_outcome(split, design)
+    # Rows are in order of loan and month, and neighbours say much the same.
+    every = 1 + len(split.train) // _BOOSTING_ROWS
+    x, y, weights = _with_every_outcome(split.train.gather_every(every), design)
     rows_per_loan = len(y) / split.train["loan_id"].n_unique()
     booster = HistGradientBoostingClassifier(
         learning_rate=0.15,

@@ -10,7 +10,7 @@ from rollrate.models.state.fits import fit_base_rates, fit_boosting, fit_logit, 
 from rollrate.panel.features import FEATURES, INPUTS
 from rollrate.panel.labels import HORIZON
 from rollrate.panel.states import LIVE, OUTCOMES
-from rollrate.panel.tables import LABELS
+from rollrate.panel.tables import LABELS, LOANS
 
 c = pl.col
 
@@ -33,6 +33,11 @@ class StateTask(Task):
 
     def candidates(self) -> list[str]:
         return [column.name for column in INPUTS]
+
+    def most_rows(self, book: Book) -> int:
+        """Neighbouring rows share 11 of their 12 months, so a few for each loan say nearly all there is."""
+        loans = book.scan(LOANS).select(pl.len()).collect().item()
+        return min(book.settings.models.max_rows, max(20_000, 8 * loans))
 
     def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
         for features, labels in book.shards(FEATURES, LABELS):

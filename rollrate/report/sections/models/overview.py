@@ -24,7 +24,8 @@ def _blocks(book: Book) -> Iterator[Block]:
         return
     yield Text(
         "Loans are split by id: 65% train the models, 15% choose between them, and 20% are kept for testing. "
-        "Out-of-time scores come from a second fit, which sees nothing after a cut month and is scored on the months after it."
+        "Out-of-time scores come from a second fit, which sees nothing after a cut month "
+        "and is scored on the months after it."
     )
     yield grid(
         "Champions",
@@ -53,7 +54,8 @@ def _blocks(book: Book) -> Iterator[Block]:
             Axis("psi", "Population stability index"),
             Axis("field", "Field", "text"),
             style="across",
-            caption=f"The latest month against the training rows. Above {book.settings.registry.max_drift:g} is a large shift.",
+            caption=f"The latest month against the training rows. "
+            f"Above {book.settings.registry.max_drift:g} is a large shift.",
         )
 
 
@@ -70,7 +72,7 @@ SECTION = Section(
         ("Brier score", "The mean squared error of probabilities. Lower is better."),
         (
             "AUC",
-            "The chance that a loan which had the event was ranked above one which did not. 0.5 is a coin toss.",
+            "The chance that a loan with the event was ranked above one without. 0.5 is a coin toss.",
         ),
         ("Actual over expected", "Events that happened, over those forecast. 1 is right on average."),
         ("Population stability index", "How far a field's distribution has moved. Under 0.1 is little."),

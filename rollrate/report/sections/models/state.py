@@ -21,7 +21,8 @@ def _blocks(book: Book) -> Iterator[Block]:
     if champion is None:
         return
     yield Text(
-        "These models give the chances that within 12 months a loan defaults or prepays, or else ends in arrears or performing."
+        "These models give the chances that within 12 months a loan defaults or prepays, "
+        "or else ends in arrears or performing."
     )
     yield common.score_grid(
         book,

@@ -1,0 +1,116 @@
+"""What readers of a home see, whatever happens to a run."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+
+import assets.panel
+from pipelines.runner import run_book
+from resources.home import Home
+from resources.lake import BookStore
+from rollrate.errors import InputError, RunFailed
+from rollrate.panel.build import build_panel
+from rollrate.synthetic import write_book
+from tests.support import query
+
+COUNTS = "SELECT (SELECT count(*) FROM loans), (SELECT count(DISTINCT loan_id) FROM panel)"
+
+
+def other_tapes(tmp_path):
+    write_book(tmp_path / "other", "fannie", loans=25, seed=2, months=30)
+    return tmp_path / "other" / "tapes"
+
+
+def test_a_run_succeeds_while_another_process_holds_the_warehouse(home, tapes, tmp_path):
+    run_book(home, "a", "panel", folder=tapes)
+    script = "import duckdb, sys; db = duckdb.connect(sys.argv[1]); print('open', flush=True); input(); "
+    script += f"print(db.execute({COUNTS!r}).fetchone())"
+    with subprocess.Popen(
+        [sys.executable, "-c", script, home.warehouse], stdin=-1, stdout=-1, text=True
+    ) as notebook:
+        assert notebook.stdout.readline() == "open\n"
+        run_book(home, "a", "panel", folder=other_tapes(tmp_path))
+        assert query(home, COUNTS) == [(25, 25)]
+        # The notebook goes on seeing the whole of the earlier run.
+        assert notebook.communicate("\n")[0] == "(40, 40)\n"
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (
+            lambda f: f | {"panel": pl.concat([f["panel"], f["panel"].head(1)])} if "panel" in f else f,
+            "repeat the key",
+        ),
+        (
+            lambda f: f | {"panel": f["panel"].with_columns(state=pl.lit("late"))} if "panel" in f else f,
+            "state has a value",
+        ),
+        (lambda f: f | {"loans": f["loans"].drop("net_loss")} if "loans" in f else f, "net_loss is missing"),
+        (
+            lambda f: (
+                f | {"line_counts": f["line_counts"].with_columns(pl.col("kept") - 1)}
+                if "line_counts" in f
+                else f
+            ),
+            "accounted for",
+        ),
+    ],
+)
+def test_a_failed_check_blocks_and_publishes_nothing(home, tapes, tmp_path, monkeypatch, fault, message):
+    run_book(home, "a", "panel", folder=tapes)
+    before = query(home, "SELECT * FROM raw")
+    monkeypatch.setattr(assets.panel, "build_panel", lambda *given: map(fault, build_panel(*given)))
+    with pytest.raises(RunFailed, match=message):
+        run_book(home, "a", "labels", folder=other_tapes(tmp_path))
+    assert query(home, COUNTS) == [(40, 40)]
+    assert query(home, "SELECT * FROM raw") == before
+    assert "labels" not in BookStore(home, "a").draft().steps
+
+
+def test_a_key_repeated_in_another_shard_is_found(home, tapes, monkeypatch):
+    def twice(*given):
+        for frames in build_panel(*given):
+            yield from [frames, {"panel": frames["panel"].head(3)}] if "panel" in frames else [frames]
+
+    monkeypatch.setattr(assets.panel, "build_panel", twice)
+    with pytest.raises(RunFailed, match="3 rows repeat the key"):
+        run_book(home, "a", "panel", folder=tapes)
+
+
+def test_books_share_tables_and_old_files_are_cleared(home, tapes, tmp_path):
+    run_book(home, "b", "panel", folder=other_tapes(tmp_path))
+    for _ in range(3):
+        run_book(home, "a", "panel", folder=tapes)
+    assert query(home, "SELECT book, count(*) FROM loans GROUP BY book ORDER BY book") == [
+        ("a", 40),
+        ("b", 25),
+    ]
+    # The steps raw and panel, from this run and the one before.
+    assert len(list((home.lake / "a" / "steps").iterdir())) == 4
+
+
+def test_tables_are_marked_stale_only_when_their_inputs_change(home, tapes, tmp_path):
+    stale = "SELECT asset FROM lineage WHERE stale"
+    run_book(home, "a", "labels", folder=tapes)
+    run_book(home, "a", "panel", folder=tapes)
+    assert query(home, stale) == []
+    run_book(home, "a", "panel", folder=other_tapes(tmp_path))
+    assert query(home, stale) == [("labels",)]
+
+
+def test_a_moved_home_reads_its_own_files(home, tapes, tmp_path):
+    run_book(home, "a", "panel", folder=tapes)
+    shutil.move(home.path, tmp_path / "it's moved*")
+    assert query(tmp_path / "it's moved*", COUNTS) == [(40, 40)]
+
+
+def test_a_home_of_a_newer_format_is_refused(home):
+    marker = home.create().path / "rollrate-home.json"
+    marker.write_text(json.dumps({"format": json.loads(marker.read_text())["format"] + 1}))
+    with pytest.raises(InputError, match="Upgrade rollrate"):
+        Home.locate(home.path)
