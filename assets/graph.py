@@ -1,6 +1,6 @@
 """Every step, and how they depend on each other."""
 
-from assets import chains, models, panel, report, risk, tapes, validation
+from assets import chains, intervals, models, panel, report, risk, tapes, validation
 from assets.step import Step
 from rollrate.errors import InputError
 from rollrate.settings.base import suggest
@@ -9,6 +9,7 @@ STEPS: tuple[Step, ...] = (
     *tapes.STEPS,
     *panel.STEPS,
     *chains.STEPS,
+    *intervals.STEPS,
     *models.STEPS,
     *validation.STEPS,
     *risk.STEPS,

@@ -1,16 +1,100 @@
-"""Losses and capital."""
+"""Scenarios, severity, cash flows, expected credit loss and capital."""
 
+from collections.abc import Iterator
+
+import polars as pl
+
+from assets.checks import Check
 from assets.step import step
+from assets.training import Training
 from resources.stored_book import StoredBook
+from resources.tracking import TrackedRun
+from rollrate.models.monthly.tables import MONTHLY_LOADINGS
+from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.segments import SEGMENTS
+from rollrate.models.state.forecasts import STATE_FORECASTS
 from rollrate.models.transitions import TRANSITIONS
-from rollrate.panel.tables import LOANS
-from rollrate.risk.losses import LOSS_ASSUMPTIONS, LOSS_CURVE, LOSS_INPUTS, LOSS_SUMMARY, build_losses
+from rollrate.panel.features import FEATURES
+from rollrate.panel.tables import LABELS, LOANS
+from rollrate.risk.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
+from rollrate.risk.ecl import ALLOWANCE, ECL, build_ecl, order_faults
+from rollrate.risk.loss_tables import LOSS_TABLES
+from rollrate.risk.losses import build_losses
+from rollrate.risk.movement import ALLOWANCE_MOVEMENT, SNAPSHOTS_FILE, build_movement
+from rollrate.risk.projection.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
+from rollrate.risk.projection.build import build_projection, roll_faults
+from rollrate.risk.projection.tables import PROJECTION, PROJECTION_LOANS, PROJECTION_TABLES
+from rollrate.risk.scenarios.build import SCENARIO_CHANGES, SCENARIO_PATHS, SCENARIOS, build_scenarios
+from rollrate.risk.severity import SEVERITY, SEVERITY_FIT, build_severity
 from rollrate.tables import Frames
+from rollrate.tapes.macro import MACRO
+
+ROLLS_FORWARD = Check("rolls_forward", PROJECTION, "Balances roll forward to the cent.", roll_faults)
+IN_ORDER = Check("in_order", ECL, "12-month ECL is no more than lifetime ECL.", order_faults, blocking=False)
 
 
-@step("risk", [LOSS_SUMMARY, LOSS_ASSUMPTIONS, LOSS_INPUTS, LOSS_CURVE], needs=[LOANS, TRANSITIONS])
+@step("risk", [SCENARIOS, SCENARIO_CHANGES, SCENARIO_PATHS], needs=[LOANS, MACRO])
+def scenarios(book: StoredBook) -> Frames:
+    return build_scenarios(book, book.scenario_folder)
+
+
+@step("risk", [SEVERITY, SEVERITY_FIT], needs=[LOANS, FEATURES])
+def severity(book: StoredBook) -> Frames:
+    with book.track("severity") as run:
+        frames = build_severity(book)
+        _log(run, frames, frames[SEVERITY.name])
+    return frames
+
+
+@step(
+    "risk",
+    PROJECTION_TABLES,
+    needs=[SCENARIOS, SEVERITY, TRANSITIONS, MONTHLY_LOADINGS],
+    checks=[ROLLS_FORWARD],
+)
+def projection(book: StoredBook) -> Iterator[Frames]:
+    return build_projection(book)
+
+
+@step("risk", [BACKTEST, BACKTEST_SUMMARY], needs=[FEATURES, MONTHLY_LOADINGS])
+def backtest(book: StoredBook) -> Frames:
+    saved = book.load(f"{MONTHLY.name}-training.json")
+    training = Training.model_validate_json(saved) if saved else None
+    with book.track("backtest") as run:
+        frames = build_backtest(book, EarlierFits(training.cut, training.out_of_time) if training else None)
+        _log(run, frames, frames[BACKTEST_SUMMARY.name].filter(series="forecast"))
+    return frames
+
+
+@step("risk", [ECL, ALLOWANCE], needs=[PROJECTION_LOANS], checks=[IN_ORDER])
+def ecl(book: StoredBook) -> Frames:
+    return build_ecl(book)
+
+
+@step("risk", [ALLOWANCE_MOVEMENT], needs=[ALLOWANCE])
+def allowance_movement(book: StoredBook) -> Frames:
+    return build_movement(book, book.load_published(SNAPSHOTS_FILE))
+
+
+@step("risk", [CORRELATION_FIT, DEFAULT_COHORTS], needs=[LABELS])
+def correlation_fit(book: StoredBook) -> Frames:
+    with book.track("correlation") as run:
+        frames = build_correlation(book)
+        _log(run, frames, frames[CORRELATION_FIT.name])
+    return frames
+
+
+@step("risk", LOSS_TABLES, needs=[PROJECTION_LOANS, STATE_FORECASTS, CORRELATION_FIT, SEGMENTS])
 def losses(book: StoredBook) -> Frames:
     return build_losses(book)
 
 
-STEPS = (losses,)
+def _log(run: TrackedRun, frames: Frames, summary: pl.DataFrame) -> None:
+    """A fit's tables, and its one-row summary: numbers as metrics, and the rest as parameters."""
+    row = summary.row(0, named=True)
+    run.metrics({name: value for name, value in row.items() if isinstance(value, int | float)})
+    run.params({name: value for name, value in row.items() if not isinstance(value, int | float | None)})
+    run.tables(frames)
+
+
+STEPS = (scenarios, severity, projection, backtest, ecl, allowance_movement, correlation_fit, losses)

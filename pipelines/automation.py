@@ -6,6 +6,7 @@ from time import time as now
 
 import dagster as dg
 
+from pipelines.instance import fail_dead_runs
 from pipelines.jobs import build_book, files_config
 from resources.books import BOOKS, PARTITION_TAG
 from resources.home import Home, book_name
@@ -24,6 +25,7 @@ def _is_waiting(instance: dg.DagsterInstance, book: str) -> bool:
 def inbox_sensor(context: dg.SensorEvaluationContext) -> dg.SensorResult:
     """Builds a book when the files in inbox/<book> are new, and have stopped changing."""
     home = Home.locate().create()
+    fail_dead_runs(context.instance, home)
     inbox = Inbox.model_validate_json(context.cursor) if context.cursor else Inbox()
     requests = {}
     for folder in inbox.settled(home, now(), QUIET_SECONDS):

@@ -1,12 +1,18 @@
 """The Dagster instance of a home."""
 
 import os
+import time
+from contextlib import suppress
 from importlib import resources
 
 import dagster as dg
 import yaml
+from filelock import Timeout
 
-from resources.home import HOME_VARIABLE, Home, write_atomically
+from resources.books import PARTITION_TAG
+from resources.home import HOME_VARIABLE, Home, book_name, write_atomically
+
+SILENT_SECONDS = 60
 
 
 def open_instance(home: Home) -> dg.DagsterInstance:
@@ -26,3 +32,16 @@ def open_instance(home: Home) -> dg.DagsterInstance:
         return dg.DagsterInstance.local_temp(
             str(folder), overrides=settings | {"telemetry": {"enabled": False}}
         )
+
+
+def fail_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
+    """A run whose process was killed stays "started", and Dagster would queue its book's later runs for ever.
+
+    A living run holds its book's lock, except for a moment at each end.
+    """
+    for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+        events = instance.get_records_for_run(run.run_id, limit=1, ascending=False).records
+        book = run.tags.get(PARTITION_TAG)
+        if book and all(time.time() - event.timestamp > SILENT_SECONDS for event in events):
+            with suppress(Timeout), home.lock(book_name(book)).acquire(timeout=0):
+                instance.report_run_failed(run, "Its process ended without finishing it.")

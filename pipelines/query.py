@@ -2,8 +2,11 @@
 
 import csv
 import re
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import duckdb
@@ -13,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from resources.home import Home
-from resources.warehouse import OFFLINE, published_books, quoted
+from resources.warehouse import OFFLINE, published_books
 from rollrate.errors import InputError
 
 _TABLE_ROWS = 200
@@ -45,14 +48,18 @@ def run_query(home: Home, query: str, as_csv: bool) -> None:
         raise InputError(f"The query failed: {error}") from None
 
 
-def _open(home: Home) -> duckdb.DuckDBPyConnection:
-    try:
-        return duckdb.connect(home.warehouse, read_only=True, config=OFFLINE)
-    except duckdb.IOException:
-        raise InputError(
-            f"{home.warehouse} is held by another program, which opened it for writing. "
-            f"Close it there, or open it with duckdb.connect({quoted(home.warehouse)}, read_only=True)."
-        ) from None
+@contextmanager
+def _open(home: Home) -> Iterator[duckdb.DuckDBPyConnection]:
+    with ExitStack() as stack:
+        try:
+            db = duckdb.connect(home.warehouse, read_only=True, config=OFFLINE)
+        except duckdb.IOException:
+            # A notebook that opened the file for writing locks everyone else out, but not out of a copy.
+            copy = shutil.copy(home.warehouse, stack.enter_context(tempfile.TemporaryDirectory()))
+            db = duckdb.connect(
+                copy, read_only=True, config=OFFLINE | {"temp_directory": f"{home.warehouse}.tmp"}
+            )
+        yield stack.enter_context(db)
 
 
 def _inert(value: Any) -> Any:

@@ -7,7 +7,6 @@ loan so defaults independently with just its own probability, and the work follo
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from rollrate.risk.arguments import Floats
+from rollrate.risk.compiled import compiled
 
 # Φ on a grid. It only brackets a probability: a draw that lands inside the bracket is settled by erfc.
 _LIMIT = 8.0
@@ -45,14 +45,7 @@ def default_threads() -> int:
     return config.NUMBA_NUM_THREADS
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # Numba found no folder in which it may write its cache.
-        return numba.njit(nogil=True)(function)
-
-
-@_compiled
+@compiled
 def _bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     """One step of SplitMix64: the next state, and 64 random bits."""
     state += np.uint64(0x9E3779B97F4A7C15)
@@ -61,13 +54,13 @@ def _bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     return state, bits ^ (bits >> np.uint64(31))
 
 
-@_compiled
+@compiled
 def _uniform(bits: np.uint64) -> float:
     """A number in (0, 1], from the top 53 bits."""
     return float(np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
 
 
-@_compiled
+@compiled
 def _exponential(state: np.uint64) -> tuple[np.uint64, float]:
     """The next state and an exponential draw, by the ziggurat method, which spares a logarithm."""
     while True:
@@ -83,13 +76,13 @@ def _exponential(state: np.uint64) -> tuple[np.uint64, float]:
             return state, x
 
 
-@_compiled
+@compiled
 def _cell(x: float) -> np.uint32:
     """The k for which _PHI[k] ≤ Φ(x) ≤ _PHI[k + 1]."""
     return np.uint32(min(max((x + _LIMIT) * _STEPS_PER_UNIT, 0.0), _CELLS - 1.0))
 
 
-@_compiled
+@compiled
 def draw_losses(
     loans: Floats,
     edges: NDArray[np.int64],

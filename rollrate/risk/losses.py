@@ -1,129 +1,171 @@
 """The one-year loss distribution of the starting portfolio, in closed form and by simulation."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.models.segments import SEGMENTS
 from rollrate.notes import note
-from rollrate.panel.states import LIVE
-from rollrate.panel.tables import LOAN_ID
 from rollrate.progress import progress
-from rollrate.risk.parameters import Parameters, loss_parameters
-from rollrate.risk.simulation import simulate_losses
+from rollrate.risk.arguments import Floats
+from rollrate.risk.basel import risk_weight
+from rollrate.risk.basis import Basis, assumed_names
+from rollrate.risk.loss_tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
+from rollrate.risk.parameters import loss_parameters
+from rollrate.risk.simulation import SimulatedLosses, simulate_losses
 from rollrate.risk.vasicek import herfindahl, portfolio_es, portfolio_var
-from rollrate.tables import Column, Frames, Table
+from rollrate.tables import Frames
+from rollrate.tapes.regions import broad_region
 
-CAPITAL_LEVEL = 0.999
+c = pl.col
 _CURVE_LEVELS = 1 - np.geomspace(0.99, 2e-4, 60)
 # The closed form is called unsafe once it is this far from the simulation, beyond sampling error.
 _TOLERANCE = 0.1
-
-METHOD = Column("method", "text", "Vasicek's closed form, or simulation.", ("vasicek", "simulation"))
-AMOUNT = Column("amount", "money", "The loss over 12 months.")
-
-LOSS_SUMMARY = Table(
-    "loss_summary",
-    "Expected loss, value at risk and expected shortfall of the starting portfolio, over 12 months.",
-    (
-        METHOD,
-        Column("measure", "text", "What is measured.", ("expected_loss", "var", "es")),
-        Column("level", "fraction", "The confidence level; 0 for expected loss."),
-    ),
-    (
-        AMOUNT,
-        Column("standard_error", "money", "Sampling error of a simulated amount."),
-        Column("assumed", "text", "Which of pd, lgd and correlation are assumed. See `loss_assumptions`."),
-    ),
-)
-LOSS_ASSUMPTIONS = Table(
-    "loss_assumptions",
-    "Where the loss distribution's parameters came from.",
-    (Column("parameter", "text", "The parameter.", ("pd", "lgd", "correlation")),),
-    (
-        Column("value", "fraction", "Its mean, weighted by exposure."),
-        Column("basis", "text", "How it was found.", ("observed", "modelled", "assumed")),
-        Column("source", "text", "The same in words."),
-    ),
-)
-LOSS_INPUTS = Table(
-    "loss_inputs",
-    "Each loan in the starting portfolio, as the loss distribution sees it.",
-    (LOAN_ID,),
-    (
-        Column("state", "text", "Its state at the cut-off.", LIVE),
-        Column("exposure", "money", "Its balance."),
-        Column("pd", "fraction", "Probability of default within 12 months; 1 if it is in default."),
-        Column("lgd", "fraction", "Loss given default, allowing for cures."),
-        Column("correlation", "fraction", "Asset correlation."),
-    ),
-)
-LOSS_CURVE = Table(
-    "loss_curve",
-    "Quantiles of the loss distribution.",
-    (METHOD, Column("level", "fraction", "The quantile's level.")),
-    (AMOUNT,),
-)
+_MULTIPLES = (0.5, 1.5)
 
 
 def build_losses(book: Book) -> Frames:
-    parameters = loss_parameters(book)
-    settings, loans = book.settings.loss, parameters.loans
+    loans, bases = loss_parameters(book)
+    settings = book.settings.loss
+    loans = loans.join(book.read(SEGMENTS), on="loan_id", how="left", maintain_order="left").with_columns(
+        c("segment").fill_null("unsegmented"),
+        risk_weight=pl.Series(
+            risk_weight(loans["pd"].to_numpy(), loans["lgd"].to_numpy(), book.facts.asset_class)
+        ),
+        factors=settings.factor_correlation,
+    )
+    if factors := _factors(book, loans):
+        count = len(factors["factor_correlation"])
+        source = f"{settings.factor_correlation:.0%} between the factors of {count} {settings.factors}s"
+        bases["factors"] = Basis("assumed", source)
+        note("assumed", f"The simulation assumes a correlation of {source}. The closed form has one factor.")
+
+    def simulate(rows: pl.DataFrame) -> SimulatedLosses:
+        progress(f"simulating {settings.simulations:,} years")
+        return simulate_losses(
+            *_arrays(rows), scenarios=settings.simulations, seed=book.settings.seed, **factors
+        )
+
+    simulated = simulate(loans)
+    _check_closed_form(loans, simulated, bool(factors))
+    frames = {
+        "loss_summary": _summary(loans, simulated, sorted({*settings.levels, CAPITAL_LEVEL})),
+        "loss_inputs": loans,
+        "loss_curve": _curve(loans, simulated),
+        "capital": _capital(loans, simulated),
+        "loss_contributions": _contributions(loans, simulated),
+        "loss_sensitivities": _sensitivities(loans, simulate),
+    }
+    means = [
+        (name, np.average(loans[name], weights=loans["exposure"]), *basis) for name, basis in bases.items()
+    ]
+    return {name: frame.with_columns(assumed_names(bases)) for name, frame in frames.items()} | {
+        "loss_assumptions": pl.DataFrame(means, schema=LOSS_ASSUMPTIONS.schema, orient="row")
+    }
+
+
+def _arrays(loans: pl.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
     exposure, pd, lgd, correlation = (
         loans[name].to_numpy() for name in ("exposure", "pd", "lgd", "correlation")
     )
-    arrays = (exposure, pd, lgd, correlation)
-    progress(f"simulating {settings.simulations:,} years")
-    simulated = simulate_losses(*arrays, scenarios=settings.simulations, seed=book.settings.seed)
+    return exposure, pd, lgd, correlation
 
-    rows = [
-        ("vasicek", "expected_loss", 0.0, float(np.sum(exposure * pd * lgd)), None),
-        ("simulation", "expected_loss", 0.0, simulated.mean(), simulated.standard_error("expected_loss")),
-    ]
-    for level in sorted({*settings.levels, CAPITAL_LEVEL}):
-        rows += [
-            ("vasicek", "var", level, portfolio_var(*arrays, level), None),
-            ("vasicek", "es", level, portfolio_es(*arrays, level), None),
-            ("simulation", "var", level, simulated.quantile(level), simulated.standard_error("var", level)),
-            (
-                "simulation",
-                "es",
-                level,
-                simulated.expected_shortfall(level),
-                simulated.standard_error("es", level),
-            ),
-        ]
-    closed, drawn = portfolio_var(*arrays, CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
-    if abs(closed - drawn) > _TOLERANCE * abs(drawn) + 2 * simulated.standard_error("var", CAPITAL_LEVEL):
+
+def _expected_loss(loans: pl.DataFrame) -> float:
+    exposure, pd, lgd, _ = _arrays(loans)
+    return float(np.sum(exposure * pd * lgd))
+
+
+def _factors(book: Book, loans: pl.DataFrame) -> dict[str, Any]:
+    """The simulation's arguments for several factors, or none for one."""
+    settings = book.settings.loss
+    if settings.factors is None:
+        return {}
+    labels = loans[settings.factors].fill_null("")
+    if settings.factors == "region":
+        labels = labels.replace(
+            {name: broad_region(name, book.facts.currency) or "" for name in labels.unique()}
+        )
+    if (count := labels.n_unique()) < 2:
+        note("warning", f"The book has only one {settings.factors}, so the simulation has one factor.")
+        return {}
+    matrix = np.where(np.eye(count), 1, settings.factor_correlation)
+    return {"factor": labels.rank("dense").to_numpy() - 1, "factor_correlation": matrix}
+
+
+def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_factors: bool) -> None:
+    closed, drawn = portfolio_var(*_arrays(loans), CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
+    # Several factors lower the simulated loss, and that is no sign of concentration.
+    gap = drawn - closed if several_factors else abs(drawn - closed)
+    if gap > _TOLERANCE * abs(drawn) + 2 * simulated.standard_error("var", CAPITAL_LEVEL):
         note(
             "warning",
-            f"The book is as concentrated as {1 / herfindahl(exposure):,.0f} equal loans, "
+            f"The book is as concentrated as {1 / herfindahl(loans['exposure']):,.0f} equal loans, "
             "so the closed form is unsafe: "
             f"its 99.9% loss is {closed:,.0f} against {drawn:,.0f} by simulation. Use the simulation.",
         )
 
-    assumed = ", ".join(name for name, basis in parameters.bases.items() if basis.kind == "assumed")
-    summary = pl.DataFrame(
-        rows, schema=["method", "measure", "level", "amount", "standard_error"], orient="row"
-    )
-    levels = _CURVE_LEVELS[(1 - _CURVE_LEVELS) * settings.simulations >= 15]
+
+def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float]) -> pl.DataFrame:
+    arrays, error = _arrays(loans), simulated.standard_error
+    rows = [
+        ("vasicek", "expected_loss", 0.0, _expected_loss(loans), None),
+        ("simulation", "expected_loss", 0.0, simulated.mean(), error("expected_loss")),
+    ]
+    for level in levels:
+        rows += [
+            ("vasicek", "var", level, portfolio_var(*arrays, level), None),
+            ("vasicek", "es", level, portfolio_es(*arrays, level), None),
+            ("simulation", "var", level, simulated.quantile(level), error("var", level)),
+            ("simulation", "es", level, simulated.expected_shortfall(level), error("es", level)),
+        ]
+    return pl.DataFrame(rows, schema=["method", "measure", "level", "amount", "standard_error"], orient="row")
+
+
+def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    arrays, levels = _arrays(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * len(simulated.losses) >= 15]
     curves = {
         "vasicek": [portfolio_var(*arrays, level) for level in levels],
         "simulation": simulated.quantile(levels),
     }
-    return {
-        "loss_summary": summary.with_columns(assumed=pl.lit(assumed or None, pl.String)),
-        "loss_assumptions": _assumptions(parameters),
-        "loss_inputs": loans,
-        "loss_curve": pl.concat(
-            pl.DataFrame({"method": m, "level": levels, "amount": a}) for m, a in curves.items()
-        ),
-    }
+    return pl.concat(pl.DataFrame({"method": m, "level": levels, "amount": a}) for m, a in curves.items())
 
 
-def _assumptions(parameters: Parameters) -> pl.DataFrame:
-    loans = parameters.loans
+def _capital(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    exposure, pd, lgd, correlation = _arrays(loans)
+    granular = correlation + herfindahl(exposure) * (1 - correlation)
+    closed, adjusted = (
+        portfolio_var(exposure, pd, lgd, rho, CAPITAL_LEVEL) for rho in (correlation, granular)
+    )
     rows = [
-        (name, float(np.average(loans[name], weights=loans["exposure"])), *basis)
-        for name, basis in parameters.bases.items()
+        ("simulation", simulated.capital(CAPITAL_LEVEL), simulated.standard_error("capital", CAPITAL_LEVEL)),
+        ("vasicek", closed - _expected_loss(loans), None),
+        ("granular", adjusted - _expected_loss(loans), None),
+        ("basel", float(np.sum(exposure * loans["risk_weight"].to_numpy())) / 12.5, None),
     ]
-    return pl.DataFrame(rows, schema=LOSS_ASSUMPTIONS.schema, orient="row")
+    table = pl.DataFrame(rows, schema=["method", "capital", "standard_error"], orient="row")
+    return table.with_columns(risk_weight=12.5 * c("capital") / exposure.sum())
+
+
+def _contributions(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    parts = loans.select("segment", "exposure").hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
+    return pl.concat(
+        rows.select(c("segment").first(), pl.exclude("segment").sum(), loans=pl.len())
+        for rows in parts.partition_by("segment")
+    ).sort("segment")
+
+
+def _sensitivities(loans: pl.DataFrame, simulate: Callable[[pl.DataFrame], SimulatedLosses]) -> pl.DataFrame:
+    rows = []
+    for name in ("pd", "correlation"):
+        for multiple in _MULTIPLES:
+            scaled = pl.when(c("pd") < 1).then((c(name) * multiple).clip(upper_bound=1)).otherwise(name)
+            result = simulate(loans.with_columns(scaled.alias(name)))
+            tail = result.quantile(CAPITAL_LEVEL), result.capital(CAPITAL_LEVEL)
+            rows.append(
+                (name, multiple, result.mean(), *tail, result.standard_error("capital", CAPITAL_LEVEL), None)
+            )
+    return pl.DataFrame(rows, schema=LOSS_SENSITIVITIES.schema, orient="row")

@@ -1,134 +1,111 @@
 """Each live loan's exposure, PD, LGD and correlation, and a record of where each came from."""
 
-import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from rollrate.book import Book
 from rollrate.errors import TooLittleData
-from rollrate.models.chain import MarkovChain
+from rollrate.models.learning.contract import Floats
+from rollrate.models.state.task import STATE
 from rollrate.models.transitions import book_matrix, chain_of
 from rollrate.notes import note
-from rollrate.panel.labels import HORIZON
-from rollrate.panel.states import ABSORBING, CHAIN, DEFAULTED, LIVE
-from rollrate.panel.tables import LOANS
+from rollrate.panel.features import market_of
+from rollrate.panel.states import OUTCOMES
 from rollrate.risk.basel import asset_correlation
+from rollrate.risk.basis import Basis
+from rollrate.risk.cohorts import CORRELATION_FIT
+from rollrate.risk.portfolio import starting_portfolio
+from rollrate.risk.projection.tables import PROJECTION_ASSUMPTIONS, PROJECTION_LOANS
+from rollrate.risk.severity import ASSUMED_SEVERITY, SEVERITY, Severity
 
 c = pl.col
-ASSUMED_LGD = {"mortgage": 0.25, "consumer": 0.85}
-_FEW_DEFAULTS = 20
-
-
-class Basis(NamedTuple):
-    kind: Literal["observed", "modelled", "assumed"]
-    source: str
 
 
 class Parameters(NamedTuple):
     loans: pl.DataFrame
-    """`loan_id`, `state`, `exposure`, `pd`, `lgd` and `correlation`."""
+    """`loan_id`, `state`, `region`, `exposure`, `pd`, `lgd` and `correlation`."""
     bases: dict[str, Basis]
 
 
-def starting_portfolio(book: Book) -> pl.DataFrame:
-    """The loans that are open at the cut-off. One whose state was never given counts as current."""
-    loans = book.scan(LOANS).filter(c("standing").is_in(["live", "carried"]), c("balance") > 0)
-    portfolio = loans.select("loan_id", "state", exposure="balance").collect().sort("loan_id")
-    if portfolio.is_empty():
-        raise TooLittleData(
-            f"no loan is live at the cut-off, {book.facts.cut_off:%Y-%m}; "
-            "set as_of to an earlier month to value the book then"
-        )
-    if unknown := portfolio["state"].null_count():
-        note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
-    return portfolio.with_columns(c("state").fill_null("current"))
-
-
 def loss_parameters(book: Book) -> Parameters:
-    loans, matrix = starting_portfolio(book), book_matrix(book)
-    by_state, pd_basis = _default_probabilities(book, matrix, set(loans["state"]))
-    lgd, lgd_basis = _loss_given_default(book, matrix)
-    loans = loans.with_columns(pd=c("state").replace_strict(by_state, return_dtype=pl.Float64), lgd=lgd)
-    correlation = book.settings.loss.correlation
-    if correlation is None:
-        loans = loans.with_columns(
-            correlation=pl.Series(asset_correlation(loans["pd"].to_numpy(), book.facts.asset_class))
-        )
-        source = f"Basel's for {book.facts.asset_class} loans"
-    else:
-        loans, source = loans.with_columns(correlation=correlation), "loss.correlation in book.toml"
-    bases = {"pd": pd_basis, "lgd": lgd_basis, "correlation": Basis("assumed", source)}
+    loans = starting_portfolio(book, market_of(book))
+    pd, pd_basis = _default_probabilities(book, loans)
+    pd = np.where((loans["state"] == "dpd90").to_numpy(), 1.0, pd)
+    lgd, lgd_basis = _loss_given_default(book, loans)
+    correlation, correlation_basis = _correlation(book, pd)
+    bases = {"pd": pd_basis, "lgd": lgd_basis, "correlation": correlation_basis}
     for name, label in (("pd", "PD"), ("lgd", "LGD"), ("correlation", "asset correlation")):
         if bases[name].kind == "assumed":
             note("assumed", f"The {label} is assumed: {bases[name].source}.")
-    return Parameters(loans, bases)
-
-
-def _default_probabilities(
-    book: Book, matrix: pl.DataFrame, states: set[str]
-) -> tuple[dict[str, float], Basis]:
-    """The chance of reaching default within 12 months, from each live state."""
-    if (given := book.settings.loss.pd) is not None:
-        return dict.fromkeys(LIVE, given) | {"dpd90": 1.0}, Basis(
-            "assumed", f"{given:.2%}, from loss.pd in book.toml"
-        )
-    if matrix.is_empty():
-        raise TooLittleData(
-            "there is no history to estimate a default probability from; set loss.pd in book.toml to assume one"
-        )
-    counts = (
-        matrix.pivot("to_state", index="from_state", values="n")
-        .to_pandas()
-        .set_index("from_state")
-        .astype(float)
+    values = (
+        pl.Series(n, np.full(len(loans), v, float))
+        for n, v in zip(bases, (pd, lgd, correlation), strict=True)
     )
-    defaults = int(counts.loc[list(LIVE[:3]), list(DEFAULTED)].to_numpy().sum())
+    return Parameters(
+        loans.select("loan_id", "state", "region", exposure="balance").with_columns(values), bases
+    )
 
-    def passage() -> dict[str, float]:
-        chain = MarkovChain.from_counts(counts, CHAIN, ABSORBING)
-        return chain.first_passage(DEFAULTED, math.ceil(HORIZON / book.facts.step))[list(LIVE)].to_dict()
 
-    # A state from which no default was ever seen does not have a PD of zero. Jeffreys' prior adds half a move.
-    patched = []
-    for state, worse in zip(LIVE[2::-1], LIVE[:0:-1], strict=True):
-        if passage()[state] == 0 and any(
-            passage()[held] == 0 for held in states if LIVE.index(held) <= LIVE.index(state)
-        ):
-            counts.loc[state, worse] += 0.5
-            patched.append(state)
-    if patched:
-        names = " and ".join(reversed(patched))
-        source = f"the transition matrix, with half a roll added from {names}, where none led to default"
-        return passage(), Basis("assumed", source)
-    if defaults < _FEW_DEFAULTS:
-        note(
-            "warning",
-            f"The PDs are very uncertain, because so few moves into default were seen: {defaults:,}.",
+def _default_probabilities(book: Book, loans: pl.DataFrame) -> tuple[Floats | float, Basis]:
+    """The chance of reaching default within 12 months. What the user assumes comes before any model."""
+    if (given := book.settings.loss.pd) is not None:
+        return given, Basis("assumed", f"{given:.2%}, from loss.pd in book.toml")
+    if not book.settings.assumptions.speeds and (champion := STATE.champion(book)):
+        source = f"the 12-month {champion.name.replace('_', ' ')}, version {champion.version}"
+        return champion.model.predict(loans)[:, OUTCOMES.index("default")], Basis("modelled", source)
+    projected = book.read(PROJECTION_LOANS).filter(scenario="baseline").sort("loan_id")
+    if projected.is_empty():
+        raise TooLittleData(
+            "there is no history to estimate a default probability from; "
+            "set loss.pd, or speeds under [assumptions], in book.toml to assume one"
         )
-    return passage(), Basis("modelled", "the transition matrix's first passage to default")
+    bases = book.read(PROJECTION_ASSUMPTIONS).filter(c("parameter").is_in(["speeds", "rolls"]))
+    source = f"first passage to default under {'; '.join(bases['source'])}"
+    return projected["pd_12m"].to_numpy(), Basis(
+        "assumed" if "assumed" in bases["basis"] else "modelled", source
+    )
 
 
-def _loss_given_default(book: Book, matrix: pl.DataFrame) -> tuple[float, Basis]:
+def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float, Basis]:
     """Severity, times the chance that a loan in default ends in liquidation."""
-    settings = book.settings.loss
+    settings, severity = book.settings.loss, Severity.of(book)
     if settings.lgd is not None:
         return settings.lgd, Basis("assumed", f"{settings.lgd:.1%}, from loss.lgd in book.toml")
-    known = book.scan(LOANS).filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
-    count, lost, owed = known.select(pl.len(), c("net_loss", "exit_balance").sum()).collect().row(0)
-    if count < settings.min_liquidations:
-        reason = f"{count:,} liquidations have a known loss and {settings.min_liquidations:,} are needed"
-    else:
-        ends = chain_of(matrix).absorption_probabilities().loc["dpd90"] if len(matrix) else None
-        liquidated = 1.0 if ends is None or ends.sum() == 0 else float(ends["liquidated"] / ends.sum())
-        if lost / owed * liquidated > 0:
-            source = (
-                f"severity of {lost / owed:.1%} on {count:,} liquidations, times a {liquidated:.1%} chance "
-                "that a default ends in liquidation"
-            )
-            return lost / owed * liquidated, Basis("observed", source)
-        reason = f"its {count:,} liquidations imply no loss from a default"
-    assumed = ASSUMED_LGD[book.facts.asset_class]
+    count, matrix = book.read(SEVERITY)["liquidations"].item(), book_matrix(book)
+    lgd, source = severity.predict(loans), f"severity ({severity.basis.source})"
+    # An assumed default rate counts only defaults that are liquidated.
+    if count >= settings.min_liquidations and len(matrix) and not book.settings.assumptions.speeds:
+        ends = chain_of(matrix).absorption_probabilities().loc["dpd90"]
+        liquidated = float(ends["liquidated"] / ends.sum()) if ends.sum() else 1.0
+        lgd = lgd * liquidated
+        source += f", times a {liquidated:.1%} chance that a default ends in liquidation"
+    elif severity.basis.kind == "assumed":
+        source = severity.basis.source.replace(
+            "set assumptions.severity", "set loss.lgd or assumptions.severity"
+        )
+    if np.average(lgd, weights=loans["balance"]) > 0 or book.settings.assumptions.severity == 0:
+        return lgd, Basis(severity.basis.kind, source)
+    assumed = ASSUMED_SEVERITY[book.facts.asset_class]
     return assumed, Basis(
-        "assumed", f"{assumed:.0%}, because {reason}; set loss.lgd in book.toml to change it"
+        "assumed",
+        f"{assumed:.0%}, because the book's {count:,} liquidations imply no loss from a default; "
+        "set loss.lgd in book.toml to change it",
     )
+
+
+def _correlation(book: Book, pd: Floats) -> tuple[Floats | float, Basis]:
+    chosen, fits = book.settings.loss.correlation, book.read(CORRELATION_FIT).to_dicts()
+    if isinstance(chosen, float):
+        return chosen, Basis("assumed", f"{chosen:.1%}, from loss.correlation in book.toml")
+    if chosen and fits:
+        source = "fitted to {years} years of defaults; 95% interval {low:.1%} to {high:.1%}".format(**fits[0])
+        return fits[0]["correlation"], Basis("modelled", source)
+    if chosen:
+        note(
+            "warning",
+            "The history is too thin to fit the correlation, as book.toml asks, so Basel's is used.",
+        )
+    asset_class = book.facts.asset_class
+    return asset_correlation(pd, asset_class), Basis("assumed", f"Basel's for {asset_class} loans")

@@ -43,8 +43,8 @@ def standard_cashflows(
     severity = check.single("severity", check.loss_rate("severity", severity))
     month = np.arange(1, term + 1)
     ages = check.whole("age", age, 0) + month
-    prepay = _monthly_rates(ages, smm=smm, cpr=cpr, psa=psa)
-    default = _monthly_rates(ages, mdr=mdr, cdr=cdr, sda=sda)
+    prepay = monthly_rates(ages, smm=smm, cpr=cpr, psa=psa)
+    default = monthly_rates(ages, mdr=mdr, cdr=cdr, sda=sda)
 
     if lag >= term and default.any():
         note("warning", "No defaults are projected where the liquidation lag is as long as the term left.")
@@ -93,7 +93,7 @@ def _delay(flows: Floats, months: int) -> Floats:
     return np.append(np.zeros(min(months, len(flows))), flows)[: len(flows)]
 
 
-def _monthly_rates(ages: np.ndarray, **forms: ArrayLike | None) -> Floats:
+def monthly_rates(ages: np.ndarray, **forms: ArrayLike | None) -> Floats:
     """The rate in each month, from whichever was given of its monthly, yearly and curve forms."""
     monthly_name = next(iter(forms))
     given = {name: check.finite(name, value) for name, value in forms.items() if value is not None}

@@ -15,7 +15,7 @@ from resources.lake import BookStore
 from rollrate.errors import InputError, RunFailed
 from rollrate.panel.build import build_panel
 from rollrate.synthetic import write_book
-from tests.support import query
+from tests.support import query, rollrate
 
 COUNTS = "SELECT (SELECT count(*) FROM loans), (SELECT count(DISTINCT loan_id) FROM panel)"
 
@@ -33,6 +33,7 @@ def test_a_run_succeeds_while_another_process_holds_the_warehouse(home, tapes, t
         [sys.executable, "-c", script, home.warehouse], stdin=-1, stdout=-1, text=True
     ) as notebook:
         assert notebook.stdout.readline() == "open\n"
+        assert rollrate("sql", COUNTS, "--csv", home=home.path).stdout.endswith("40,40\n")
         run_book(home, "a", "panel", folder=other_tapes(tmp_path))
         assert query(home, COUNTS) == [(25, 25)]
         # The notebook goes on seeing the whole of the earlier run.

@@ -1,5 +1,12 @@
 """The report's sections, in reading order."""
 
-from rollrate.report.sections import chains, models, portfolio, quality, risk
+from rollrate.report.sections import chains, intervals, models, portfolio, quality, risk
 
-SECTIONS = (portfolio.SECTION, quality.SECTION, *chains.SECTIONS, *models.SECTIONS, *risk.SECTIONS)
+SECTIONS = (
+    portfolio.SECTION,
+    quality.SECTION,
+    *chains.SECTIONS,
+    intervals.SECTION,
+    *models.SECTIONS,
+    *risk.SECTIONS,
+)

@@ -5,38 +5,55 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.report.blocks import Block, Section, Tile, grid
+from rollrate.report.blocks import Block, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money
-from rollrate.risk.losses import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_CURVE, LOSS_INPUTS, LOSS_SUMMARY
+from rollrate.report.sections.risk.wording import assumed, marked, parameter_name
+from rollrate.risk.cohorts import CORRELATION_FIT
+from rollrate.risk.loss_tables import (
+    CAPITAL,
+    LOSS_ASSUMPTIONS,
+    LOSS_CONTRIBUTIONS,
+    LOSS_CURVE,
+    LOSS_INPUTS,
+    LOSS_SENSITIVITIES,
+    LOSS_SUMMARY,
+    LOSS_TABLES,
+)
 
 c = pl.col
-_PARAMETERS = {"pd": "PD", "lgd": "LGD", "correlation": "correlation"}
 _MEASURES = {"expected_loss": "Expected loss", "var": "Value at risk", "es": "Expected shortfall"}
-
-
-def _assumed(book: Book, *parameters: str) -> str:
-    names = book.read(LOSS_ASSUMPTIONS).filter(c("basis") == "assumed", c("parameter").is_in(parameters))[
-        "parameter"
-    ]
-    return f"{', '.join(names.replace(_PARAMETERS))} assumed" if len(names) else ""
+_METHODS = {
+    "simulation": "Simulation",
+    "vasicek": "Closed form",
+    "granular": "With granularity",
+    "basel": "Basel",
+}
 
 
 def _headline(book: Book) -> Iterator[Tile]:
     summary, currency = book.read(LOSS_SUMMARY), book.facts.currency
     if len(summary):
         expected = summary.filter(method="vasicek", measure="expected_loss")["amount"].item()
-        var = summary.filter(method="simulation", measure="var", level=CAPITAL_LEVEL)["amount"].item()
-        yield Tile("Expected loss, 12 months", short_money(expected, currency), _assumed(book, "pd", "lgd"))
-        yield Tile("Capital at 99.9%", short_money(var - expected, currency), _assumed(book, *_PARAMETERS))
+        capital = book.read(CAPITAL).filter(method="simulation")["capital"].item()
+        yield Tile(
+            "Expected loss, 12 months", short_money(expected, currency), assumed(summary, ("pd", "lgd"))
+        )
+        yield Tile("Capital at 99.9%", short_money(capital, currency), assumed(summary))
 
 
 def _blocks(book: Book) -> Iterator[Block]:
     summary, loans = book.read(LOSS_SUMMARY), book.read(LOSS_INPUTS)
     if summary.is_empty():
         return
-    unit, assumed = money_unit(book.facts.currency), _assumed(book, *_PARAMETERS)
-    caption = f"With {assumed}." if assumed else ""
+    unit, caption = money_unit(book.facts.currency), marked(summary)
+    expected, capital = (tile.value for tile in _headline(book))
+    finding = (
+        f"Loans in default now or within 12 months are expected to lose {expected}. Covering all but one year in "
+        f"1,000 takes {capital} of capital on top. These figures are not discounted or weighted over scenarios, so they "
+        "differ from the 12-month ECL."
+    )
+    yield Text(marked(summary, finding))
     simulated = summary.filter(method="simulation").select(
         "measure", "level", "standard_error", simulation="amount"
     )
@@ -71,12 +88,28 @@ def _blocks(book: Book) -> Iterator[Block]:
         dashed=["closed form"],
         caption=caption,
     )
-    expected = c("exposure") * c("pd") * c("lgd")
+    yield grid(
+        f"Capital at 99.9% ({unit})",
+        book.read(CAPITAL).with_columns(c("method").replace(_METHODS)),
+        {
+            "method": ("Method", "text"),
+            "capital": ("Capital", "money"),
+            "risk_weight": ("Risk weight", "percent"),
+        },
+        marked(summary, "Basel's formula is applied with no floors and no downturn LGD."),
+        wide=False,
+    )
+    yield from _breakdowns(book, unit)
+    yield _parameters(book)
+
+
+def _breakdowns(book: Book, unit: str) -> Iterator[Block]:
+    loans, segments = book.read(LOSS_INPUTS), book.read(LOSS_CONTRIBUTIONS)
     by_state = loans.group_by("state").agg(
         c("exposure").sum(),
         loans=pl.len(),
         pd=(c("exposure") * c("pd")).sum() / c("exposure").sum(),
-        expected=expected.sum(),
+        expected=(c("exposure") * c("pd") * c("lgd")).sum(),
     )
     yield grid(
         f"Expected loss by state ({unit})",
@@ -88,31 +121,69 @@ def _blocks(book: Book) -> Iterator[Block]:
             "pd": ("PD", "percent"),
             "expected": ("Expected loss", "money"),
         },
-        f"With {both}." if (both := _assumed(book, "pd", "lgd")) else "",
+        f"With {both}." if (both := assumed(loans, ("pd", "lgd"))) else "",
         wide=False,
     )
+    shifts, base = (
+        book.read(LOSS_SENSITIVITIES),
+        book.read(CAPITAL).filter(method="simulation")["capital"].item(),
+    )
     yield grid(
+        f"Sensitivity of simulated capital ({unit})",
+        shifts.with_columns(
+            shift=pl.Series(
+                f"{parameter_name(name)} × {by:g}" for name, by in shifts["parameter", "multiple"].rows()
+            ),
+            change=c("capital") / base - 1 if base > 0 else None,
+        ),
+        {"shift": ("Change", "text"), "capital": ("Capital", "money"), "change": ("Difference", "percent")},
+        marked(shifts),
+        wide=False,
+    )
+    if len(segments) > 1:
+        yield grid(
+            f"Contributions by segment, simulated at 99.9% ({unit})",
+            segments.sort("capital", descending=True),
+            {
+                "segment": ("Segment", "text"),
+                "loans": ("Loans", "count"),
+                "exposure": ("Balance", "money"),
+                "expected_loss": ("Expected loss", "money"),
+                "es": ("Expected shortfall", "money"),
+                "capital": ("Capital", "money"),
+            },
+            marked(segments, "Each column adds up to the book's figure."),
+        )
+
+
+def _parameters(book: Book) -> Block:
+    parameters = book.read(LOSS_ASSUMPTIONS)
+    implied = (
+        "The book's own {years} years of defaults imply a correlation of {correlation:.1%} "
+        "(95% interval {low:.1%} to {high:.1%})."
+    )
+    return grid(
         "Parameters",
-        book.read(LOSS_ASSUMPTIONS).with_columns(c("parameter").replace(_PARAMETERS)),
+        parameters.with_columns(parameter=pl.Series(map(parameter_name, parameters["parameter"]))),
         {
             "parameter": ("Parameter", "text"),
             "value": ("Mean by balance", "percent"),
             "basis": ("Basis", "text"),
             "source": ("Source", "text"),
         },
+        "".join(implied.format(**fit) for fit in book.read(CORRELATION_FIT).to_dicts()),
     )
 
 
 SECTION = Section(
     "Losses and capital",
-    (LOSS_SUMMARY, LOSS_ASSUMPTIONS, LOSS_INPUTS, LOSS_CURVE),
+    (*LOSS_TABLES, CORRELATION_FIT),
     _blocks,
     _headline,
     terms=(
         ("Default", "Reaching 90 days late, or being liquidated."),
         ("PD", "Probability of default within 12 months. It is 100% for a loan already in default."),
         ("LGD", "Loss given default: the share of the balance lost, allowing for defaults that cure."),
-        ("Severity", "Net loss on a liquidation, over the balance then owed."),
         (
             "Asset correlation",
             "How far borrowers' fortunes move together. The higher it is, the worse a bad year is.",
@@ -120,5 +191,10 @@ SECTION = Section(
         ("Value at risk", "The loss that is not exceeded with the stated confidence."),
         ("Expected shortfall", "The mean loss in the years beyond value at risk."),
         ("Capital", "Simulated value at risk at 99.9%, less expected loss."),
+        ("Risk weight", "12.5 times capital, over the balance."),
+        (
+            "Granularity",
+            "The extra risk of a book with few or unequal loans, which the closed form leaves out.",
+        ),
     ),
 )

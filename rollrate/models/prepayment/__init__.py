@@ -1,0 +1,1 @@
+"""Networks that forecast each pool's prepayment rate a month ahead."""

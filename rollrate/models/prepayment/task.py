@@ -1,0 +1,78 @@
+"""The prepayment task: a pool's SMM in a month, from its loans as they stood a month before."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.errors import TooLittleData
+from rollrate.models.learning.contract import Floats
+from rollrate.models.learning.resample import Resampler
+from rollrate.models.learning.task import Split, Task
+from rollrate.models.prepayment.fits import PoolSplit, fit_baseline, fit_mean, fit_regression, fit_two_factor
+from rollrate.models.prepayment.inputs import FIELDS, GROUP_OF
+from rollrate.panel.pools import POOL_MONTHS, next_pool_month
+
+c = pl.col
+
+
+class PrepaymentTask(Task):
+    name = title = "prepayment"
+    outcomes = watched = ("smm",)
+    horizon = 0
+    charted = ("month", "incentive", "age")
+    unit = "pool"
+    strata = ("sample",)
+    loss_name = "mse"
+
+    def __init__(self) -> None:
+        self.fitters = {
+            "historical_mean": fit_mean,
+            "baseline": fit_baseline,
+            "regression": fit_regression,
+            "two_factor": fit_two_factor,
+        }
+
+    def candidates(self) -> list[str]:
+        return list(FIELDS)
+
+    def fields(self, book: Book, rows: pl.DataFrame) -> list[str]:
+        """A rebuilt book's late states come from the outcome, so they are no inputs."""
+        barred = {*book.settings.models.exclude, *(["state"] if book.facts.reconstructed else [])}
+        return [f for f in FIELDS if not barred & {f, f.removesuffix("_std"), GROUP_OF[f]}] + ["loans"]
+
+    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
+        """Weights are opening balances, so that errors count as they do in money."""
+        if book.scan(POOL_MONTHS).head(1).collect().is_empty():
+            raise TooLittleData("it needs pools, which need loans reported in consecutive months")
+        yield book.scan(POOL_MONTHS).with_columns(weight="begin_balance")
+
+    def latest(self, book: Book) -> pl.DataFrame:
+        return next_pool_month(book)
+
+    def split(self, book: Book, until: date | None = None) -> Split:
+        return PoolSplit(**vars(super().split(book, until)))
+
+    def actuals(self, rows: pl.DataFrame) -> Floats:
+        return rows["smm"].to_numpy()[:, None]
+
+    def losses(self, rows: pl.DataFrame, predicted: Floats) -> Floats:
+        return (predicted - self.actuals(rows))[:, 0] ** 2
+
+    def metrics(
+        self, rows: pl.DataFrame, predicted: Floats, draws: Resampler, outcomes: Sequence[str]
+    ) -> dict[str, Floats]:
+        """`mae` counts each pool-month once. The others are weighted by opening balance."""
+        actual, forecast = self.actuals(rows)[:, 0], predicted[:, 0]
+        errors, once = forecast - actual, 1 / rows["begin_balance"].to_numpy()
+        return {
+            "mae": draws.ratio(np.abs(errors) * once, once),
+            "weighted_mae": draws.ratio(np.abs(errors)),
+            "bias": draws.ratio(errors),
+            "actual_over_expected_smm": draws.ratio(actual, forecast),
+        }
+
+
+PREPAYMENT = PrepaymentTask()

@@ -1,0 +1,40 @@
+"""Phrases that the risk sections share."""
+
+from collections.abc import Collection
+
+import polars as pl
+
+_NAMES = {"pd": "PD", "lgd": "LGD", "factors": "factor correlation", "weights": "scenario weights"}
+_NAMES |= {"liquidations": "liquidation rate", "rolls": "some roll rates", "terms": "some loan terms"}
+
+
+def parameter_name(name: str) -> str:
+    return _NAMES.get(name, name)
+
+
+def assumed(frame: pl.DataFrame, among: Collection[str] | None = None) -> str:
+    """Such as "PD, LGD assumed", from a table's `assumed` column; or nothing."""
+    marks = frame["assumed"].drop_nulls().unique(maintain_order=True)
+    names = dict.fromkeys(
+        name for mark in marks for name in mark.split(", ") if among is None or name in among
+    )
+    return f"{', '.join(map(parameter_name, names))} assumed" if names else ""
+
+
+def marked(frame: pl.DataFrame, text: str = "") -> str:
+    """A caption or finding, followed by what it assumes."""
+    return f"{text} With {mark}.".strip() if (mark := assumed(frame)) else text
+
+
+def spoken(column: str) -> pl.Expr:
+    return pl.col(column).str.replace_all("_", " ")
+
+
+def other_scenarios(frame: pl.DataFrame) -> list[str]:
+    """These are dashed, so that the baseline shows through where they follow it."""
+    return (
+        frame.filter(pl.col("scenario") != "baseline")
+        .select(spoken("scenario").unique())
+        .to_series()
+        .to_list()
+    )

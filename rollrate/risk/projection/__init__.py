@@ -1,0 +1,1 @@
+"""Loan-level cash flows, by expected values and by simulated paths."""

@@ -1,0 +1,195 @@
+"""Forecast from a past month with what was known then, and set the result against what happened."""
+
+from collections.abc import Mapping
+from datetime import date
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.errors import TooLittleData, require
+from rollrate.models.learning.contract import Model
+from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.transitions import count_moves, counts_of, with_next_state
+from rollrate.months import shift_month
+from rollrate.notes import collect_notes, note
+from rollrate.panel.features import derive, market_of
+from rollrate.panel.states import EXITS
+from rollrate.panel.tables import LOANS, PANEL
+from rollrate.risk.basis import assumed_names
+from rollrate.risk.portfolio import past_portfolio
+from rollrate.risk.projection.choice import completed, trusted
+from rollrate.risk.projection.contract import Integers, with_contract
+from rollrate.risk.projection.drivers import matrix_driver
+from rollrate.risk.projection.engine import FLOWS, partial_prepayment_rate, project
+from rollrate.risk.projection.tables import DEFAULTED, END_BALANCE, MONTH, PREPAID
+from rollrate.risk.scenarios.paths import BASELINE, MARKET_INPUTS, place_of, under
+from rollrate.tables import Column, Frames, Table
+
+c = pl.col
+_MOST_UNSEEN = 0.02
+_SERIES = Column(
+    "series",
+    "text",
+    "What happened; the forecast on the built-in baseline of the time; the same model on the macro path that "
+    "followed, if it has macro inputs; or the plain matrix, if the forecast is another model's.",
+    ("actual", "forecast", "hindsight", "matrix"),
+)
+_ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any.")
+
+BACKTEST = Table(
+    "backtest",
+    "Cash flows of the loans open in a past month: as forecast then, and as they turned out.",
+    (_SERIES, MONTH),
+    (PREPAID, DEFAULTED, END_BALANCE, _ASSUMED),
+)
+BACKTEST_SUMMARY = Table(
+    "backtest_summary",
+    "The back-test's totals.",
+    (_SERIES,),
+    (
+        Column("start", "month", "The last month that the fit saw."),
+        Column("months", "count", "Months forecast."),
+        Column("loans", "count", "Loans followed. In a rebuilt book, only those that were current."),
+        Column("balance", "money", "Their balance at the start."),
+        Column("model", "text", "The model behind the series."),
+        *(PREPAID, DEFAULTED, END_BALANCE),
+        Column(
+            "defaulted_low", "money", "The 5th percentile of the balance liquidated, over simulated paths."
+        ),
+        Column("defaulted_high", "money", "The 95th."),
+        Column("prepaid_error", "fraction", "Prepaid over actual, less 1."),
+        Column("defaulted_error", "fraction", "Liquidated over actual, less 1."),
+        _ASSUMED,
+    ),
+)
+
+
+class EarlierFits(NamedTuple):
+    """Monthly models that have seen nothing after a month. They spare the back-test a fit of its own."""
+
+    month: date
+    models: Mapping[str, Model]
+
+
+def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
+    start, months = _window(book, earlier)
+    market = market_of(book)
+    then = under(market, BASELINE, start, book.settings.projection)
+    # What had to be assumed then is marked in the tables, and does not qualify today's figures.
+    with collect_notes():
+        loans = MONTHLY.judged(book, past_portfolio(book, then, start))
+        require(len(loans), 1, f"loans were current in {start:%Y-%m}")
+        loans, _ = with_contract(loans, book.facts.asset_class)
+    counts = _counts(book, start)
+    require(int(counts.sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
+    matrix, refitted = matrix_driver(counts, book.facts.step), _model(book, start, earlier)
+    model = trusted(*refitted, book, counts, loans, then) if refitted else None
+    runs = {"forecast": (model or matrix, then)}
+    if model and set(model.inputs) & set(MARKET_INPUTS):
+        runs["hindsight"] = (model, market)
+    if model:
+        runs["matrix"] = (matrix, then)
+
+    early, actual = partial_prepayment_rate(book, start), _actual(book, loans, start, months)
+    paths, seed = book.settings.projection.paths, book.settings.seed
+    run = partial(project, loans, partial=early, horizon=months, paths=paths, seed=seed)
+    series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
+    for name, (fitted, path) in runs.items():
+        driver = completed(fitted, book, counts, loans)
+        result = run(driver, partial(derive, market=path))
+        flows = result.flows
+        if len(result.paths) > 1:
+            low, high = np.quantile(result.paths[:, :, FLOWS.index("defaulted")].sum(axis=1), [0.05, 0.95])
+            flows = flows.with_columns(defaulted_low=low, defaulted_high=high)
+        source = pl.lit(driver.bases["speeds"].source)
+        series.append(flows.with_columns(assumed_names(driver.bases), series=pl.lit(name), model=source))
+    rows = pl.concat(series, how="diagonal_relaxed")
+    totals = rows.group_by("series", maintain_order=True).agg(
+        c("prepaid", "defaulted").sum(),
+        c("end_balance", "defaulted_low", "defaulted_high", "model", "assumed").last(),
+    )
+    errors = {
+        f"{name}_error": pl.when(c("series") != "actual", c(name).first() > 0).then(
+            c(name) / c(name).first() - 1
+        )
+        for name in ("prepaid", "defaulted")
+    }
+    facts = {"start": start, "months": months, "loans": len(loans), "balance": loans["balance"].sum()}
+    return {BACKTEST.name: rows, BACKTEST_SUMMARY.name: totals.with_columns(**errors, **facts)}
+
+
+def _window(book: Book, earlier: EarlierFits | None) -> tuple[date, int]:
+    """The start and the length. With no setting and no earlier fit, it covers at most half of the history."""
+    facts, settings = book.facts, book.settings.backtest
+    history = place_of(facts.cut_off) - place_of(facts.first_month)
+    require(history, 2 * facts.step, "months of history")
+    back = max(min(settings.months, history // 2) // facts.step, 1) * facts.step
+    start = settings.month or (earlier.month if earlier else shift_month(facts.cut_off, -back))
+    months = min(settings.months, place_of(facts.cut_off) - place_of(start)) // facts.step * facts.step
+    if months < 1:
+        raise TooLittleData(
+            f"no report follows {start:%Y-%m}; set backtest.month to a month before the cut-off"
+        )
+    return start, months
+
+
+def _counts(book: Book, until: date) -> Integers:
+    known = (panel.filter(c("month") <= until) for (panel,) in book.shards(PANEL))
+    moves = pl.concat(
+        count_moves(
+            with_next_state(rows.select("loan_id", "month", "state", "balance").collect(), book.facts.step)
+        )
+        for rows in known
+    )
+    return counts_of(moves.group_by("from_state", "to_state").agg(c("n").sum()))
+
+
+def _model(book: Book, start: date, earlier: EarlierFits | None) -> tuple[Model, str] | None:
+    """The champion's kind of model, and its name. Features hold no later macro value, so the fit sees none."""
+    champion = MONTHLY.champion(book)
+    if champion is None or champion.name == "matrix":
+        return None
+    model = earlier.models.get(champion.name) if earlier and earlier.month == start else None
+    try:
+        model = model or MONTHLY.fitters[champion.name](MONTHLY.split(book, until=start))
+    except TooLittleData as reason:
+        note(
+            "warning", f"The back-test tests the matrix and not the champion: up to {start:%Y-%m}, {reason}."
+        )
+        return None
+    return model, f"the monthly {champion.name}"
+
+
+def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
+    end, ids = shift_month(start, months), loans.lazy().select("loan_id")
+    records = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "standing", "state")
+    records = records.join(ids, on="loan_id", how="semi").collect()
+    rows = book.scan(PANEL).filter(c("month") > start, c("month") <= end).join(ids, on="loan_id", how="semi")
+    rows = rows.join(records.lazy().select("loan_id", "exit_balance"), on="loan_id")
+    # A payoff after a gap, as in a quarterly book, has no opening balance to split.
+    amounts = {
+        "prepaid": pl.coalesce("prepaid", pl.when(c("state") == "prepaid").then("exit_balance")),
+        "defaulted": pl.when(c("state") == "liquidated").then("exit_balance"),
+        "end_balance": c("balance"),
+    }
+    cents = (
+        (amount * 100).round().cast(pl.Int64).sum().alias(name) / 100 for name, amount in amounts.items()
+    )
+    gone = (c("state") == "removed") | (~c("state").is_in(EXITS).fill_null(False) & (c("last_month") < end))
+    unseen = (
+        records.filter(gone, c("last_month") <= end)
+        .select(pl.coalesce("exit_balance", "balance").sum())
+        .item()
+    )
+    if (share := unseen / loans["balance"].sum()) > _MOST_UNSEEN:
+        note(
+            "warning",
+            f"{share:.0%} of the back-test's balance was removed or stopped reporting, so its actual "
+            "prepayments and liquidations are too low.",
+        )
+    actual = rows.group_by("month").agg(cents).sort("month").collect()
+    require(len(actual), 1, f"reports of the loans follow {start:%Y-%m}")
+    return actual

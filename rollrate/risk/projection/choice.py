@@ -1,0 +1,144 @@
+"""Choose a book's driver, and mend it where a thin or peculiar history would understate losses."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.errors import TooLittleData
+from rollrate.models.learning.contract import Floats, Model
+from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.transitions import book_matrix, counts_of
+from rollrate.notes import note
+from rollrate.panel.features import derive
+from rollrate.panel.market import Market
+from rollrate.panel.states import LIVE
+from rollrate.risk.basis import Basis
+from rollrate.risk.projection.chances import model_chances
+from rollrate.risk.projection.contract import Integers
+from rollrate.risk.projection.drivers import (
+    DEFAULT,
+    LIQUIDATED,
+    Driver,
+    assumed_driver,
+    matrix_driver,
+    model_driver,
+)
+from rollrate.risk.projection.months import Months
+
+c = pl.col
+ASSUMED_LIQUIDATION_RATE = {"mortgage": 0.025, "consumer": 0.3}
+_FEW_DEFAULTS = 20
+_SAMPLED_LOANS = 2_000
+# Instalments that a loan in each late state has typically missed, and the most that they may change a move.
+_MISSED = {1: 1, 2: 2, 3: 5}
+_MOST_SHIFT = 0.2
+_RARE_MOVE = 1e-3
+
+
+def choose_driver(book: Book, loans: pl.DataFrame, market: Market) -> Driver:
+    if book.settings.assumptions.speeds:
+        return assumed_driver(book.settings.assumptions, loans)
+    counts = counts_of(book_matrix(book))
+    if not counts.any():
+        raise TooLittleData(
+            "there is no history to project from; set cpr or psa, and cdr or sda, under [assumptions] in book.toml"
+        )
+    champion = MONTHLY.champion(book)
+    # A champion matrix counts the training loans alone. The whole book's is the same model on more of them.
+    if champion and (champion.name != "matrix" or "monthly" in book.settings.registry.pin):
+        driver = trusted(
+            champion.model,
+            f"the monthly {champion.name}, version {champion.version}",
+            book,
+            counts,
+            loans,
+            market,
+        )
+    else:
+        driver = matrix_driver(counts, book.facts.step)
+        why = "No monthly model beats the plain matrix" if champion else "There is no monthly model"
+        note("info", f"{why}, so every loan is projected with the whole book's transition matrix.")
+    if (defaults := counts[:DEFAULT, [DEFAULT, LIQUIDATED]].sum()) < _FEW_DEFAULTS:
+        note(
+            "warning",
+            f"PDs and losses are very uncertain, because so few moves into default were seen: {defaults:,}.",
+        )
+    return completed(driver, book, counts, loans)
+
+
+def trusted(
+    model: Model, source: str, book: Book, counts: Integers, loans: pl.DataFrame, market: Market
+) -> Driver:
+    """The model, with the book's matrix for the late states in which it cannot be relied on."""
+    plain: dict[str, list[int]] = {}
+    for state in _MISSED:
+        if book.facts.reconstructed:
+            plain.setdefault("late states are rebuilt from outcomes", []).append(state)
+        elif counts[state].sum() < book.settings.models.min_events:
+            plain.setdefault("too few moves were seen", []).append(state)
+        elif _reads_arrears(model, state, _sample(loans), market):
+            plain.setdefault("the model reads missed payments from the balance", []).append(state)
+    for reason, states in plain.items():
+        source += (
+            f", with the book's matrix from {' and '.join(LIVE[state] for state in states)} because {reason}"
+        )
+    return model_driver(model, source, counts, [state for states in plain.values() for state in states])
+
+
+def _reads_arrears(model: Model, state: int, loans: pl.DataFrame, market: Market) -> bool:
+    """Whether a move depends on how far the balance lags its schedule, which projected inputs cannot show.
+
+    Where loans are charged off after a set time, a model can learn that time from the balance alone. It would
+    then never liquidate a projected loan.
+    """
+    lagging = derive(loans.with_columns(c("balance") + _MISSED[state] * c("principal")), market)
+    means = np.array(
+        [model_chances(model, Months.first(rows), [state])[0].mean(axis=1) for rows in (loans, lagging)]
+    )
+    return bool(np.any(np.ptp(means, axis=0) > _MOST_SHIFT * means.max(axis=0) + _RARE_MOVE))
+
+
+def _sample(loans: pl.DataFrame) -> pl.DataFrame:
+    return loans.gather_every(len(loans) // _SAMPLED_LOANS + 1)
+
+
+def completed(driver: Driver, book: Book, counts: Integers, loans: pl.DataFrame) -> Driver:
+    """A loss that a short history has not yet shown is not impossible. Adds the moves that lead to one."""
+    usual = driver.chances(Months.first(_sample(loans))).mean(axis=2)
+    added, bases = np.zeros_like(usual), dict(driver.bases)
+    held = set(loans["state_code"])
+    for state in reversed(range(DEFAULT)):
+        safe = _cannot_default(usual + added)
+        if state in safe and any(other <= state for other in safe & held):
+            # Jeffreys' prior adds half a move.
+            added[state, state + 1] = max(counts[state, state + 1], 0.5) / (counts[state].sum() + 0.5)
+    if names := " and ".join(LIVE[state] for state in np.flatnonzero(added.any(axis=1))):
+        bases["rolls"] = Basis("assumed", f"half a roll is added from {names}, where none led to default")
+
+    seen, needed = counts[:, LIQUIDATED].sum(), book.settings.loss.min_liquidations
+    rate = book.settings.projection.liquidation_rate or ASSUMED_LIQUIDATION_RATE[book.facts.asset_class]
+    wanted, modelled = 1 - (1 - rate) ** driver.step, usual[DEFAULT, LIQUIDATED]
+    if (seen < needed or not usual[:, LIQUIDATED].any()) and modelled < wanted:
+        added[DEFAULT, LIQUIDATED] = (wanted - modelled) / (1 - modelled)
+        # A handful of cures does not show that most defaults cure.
+        if thin := counts[DEFAULT].sum() < book.settings.models.min_events:
+            added[DEFAULT, [DEFAULT, LIQUIDATED]] = 1 - wanted, wanted
+        bases["liquidations"] = Basis(
+            "assumed",
+            f"{rate:.1%} of defaulted loans a month{', with no cures' if thin else ''}, because too few "
+            f"liquidations were seen ({seen:,}); set projection.liquidation_rate in book.toml to change it",
+        )
+    if not added.any():
+        return driver
+    kept = (1 - added.sum(axis=1))[:, None, None]
+    return replace(
+        driver, chances=lambda months: driver.chances(months) * kept + added[:, :, None], bases=bases
+    )
+
+
+def _cannot_default(matrix: Floats) -> set[int]:
+    """The states short of default from which no run of moves leads to it."""
+    reach = np.linalg.matrix_power(np.eye(DEFAULT) + matrix[:DEFAULT, :DEFAULT], DEFAULT)
+    return set(np.flatnonzero(reach @ matrix[:DEFAULT, [DEFAULT, LIQUIDATED]].sum(axis=1) == 0).tolist())

@@ -1,0 +1,90 @@
+"""What each loan owes, month by month, if it pays as agreed."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.models.learning.contract import Floats
+from rollrate.months import month_number, months_between
+from rollrate.notes import note
+from rollrate.panel.schedule import amortisation_end, annuity_factor
+from rollrate.panel.states import LIVE
+from rollrate.settings.tapes import AssetClass
+
+c = pl.col
+Integers = NDArray[np.int64]
+RUN_ON_MONTHS = 60
+"""A loan that is still open this long after maturity is liquidated."""
+_ASSUMED_MONTHS_LEFT = {"mortgage": 240, "consumer": 36}
+# A maturity beyond this, such as a lifetime mortgage's placeholder, is brought forward to it.
+_MOST_MONTHS_LEFT = 1200
+
+
+def with_contract(loans: pl.DataFrame, asset_class: AssetClass) -> tuple[pl.DataFrame, list[str]]:
+    """Adds the columns that `owed` reads. Also says, and notes, what had to be assumed for them.
+
+    Every kind of loan repays `principal` with its next instalment, and `growth` more with each one after:
+    an annuity's principal grows at its rate, a linear loan's is level, and an interest-only loan's is 0.
+    Whatever is left, such as a balloon or a deferred balance, falls due in month `due`.
+    """
+    now = month_number("month")
+    left = months_between("month", "maturity_month")
+    usual_left = loans.select(left.median().ceil().fill_null(_ASSUMED_MONTHS_LEFT[asset_class])).item()
+    usual_rate = loans.select(c("rate").median().fill_null(0)).item()
+    assumed = [
+        f"{count:,} loans have no {what}, and are given {value}"
+        for count, what, value in (
+            (loans["maturity_month"].null_count(), "maturity date", f"{usual_left:.0f} months"),
+            (loans["rate"].null_count(), "interest rate", f"{usual_rate:.2%}"),
+        )
+        if count
+    ]
+    for text in assumed:
+        note("assumed", f"{text}.")
+    state = c("state").cast(pl.Enum(LIVE)).to_physical().cast(pl.Int64)
+    loans = loans.with_columns(
+        state_code=state,
+        yearly_rate=c("rate").fill_null(usual_rate),
+        left=left.fill_null(int(usual_left)).clip(upper_bound=_MOST_MONTHS_LEFT).cast(pl.Int64),
+        behind=c("months_late").fill_null(state),
+        waiting=(months_between("month", "first_payment_month") - 1).clip(0).fill_null(0).cast(pl.Int64),
+        deferred=c("deferred_balance").fill_null(0).clip(0, c("balance")),
+    )
+    bearing, rate = c("balance") - c("deferred"), c("yearly_rate") / 12
+    payments = ((amortisation_end() - now).fill_null(c("left")) + c("behind") - c("waiting")).clip(1)
+    instalment = pl.coalesce("instalment", bearing / annuity_factor(c("yearly_rate"), payments))
+    kind = c("repayment").fill_null("annuity")
+    level = kind.is_in(["annuity", "balloon"])
+    loans = loans.with_columns(
+        monthly_rate=rate,
+        level_payment=level,
+        growth=pl.when(level & (rate.abs() > 1e-10)).then(rate).otherwise(0.0),
+        principal=pl.when(level)
+        .then((instalment - bearing * rate).clip(0))
+        .when(kind == "linear")
+        .then(bearing / payments)
+        .otherwise(0.0),
+        accrued=c("behind") * bearing * rate,
+    )
+    # A loan that has paid ahead keeps its instalment, and so ends before its maturity.
+    shares = c("balance") / c("principal")
+    needed = (
+        pl.when(c("growth") == 0).then(shares).otherwise((shares * c("growth")).log1p() / c("growth").log1p())
+    )
+    ends = pl.when(needed.is_finite() & (c("deferred") == 0)).then(
+        (needed - 1e-6).ceil().clip(1, 1e6).cast(pl.Int64)
+    )
+    return loans.with_columns(due=pl.min_horizontal("left", ends - c("behind") + c("waiting"))), assumed
+
+
+def owed(loans: pl.DataFrame, owner: Integers, ahead: Integers) -> Floats:
+    """The balance of loan `owner`, `ahead` months on, once it has paid every instalment due by then."""
+    balance, deferred, principal, growth, behind, waiting, due = (
+        loans[name].to_numpy()[owner]
+        for name in ("balance", "deferred", "principal", "growth", "behind", "waiting", "due")
+    )
+    payments = behind + np.maximum(ahead - waiting, 0)
+    summed = np.divide(
+        np.expm1(payments * np.log1p(growth)), growth, out=payments.astype(float), where=growth != 0
+    )
+    return np.where(ahead < due, np.maximum(balance - principal * summed, deferred), 0.0)
