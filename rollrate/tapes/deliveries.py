@@ -2,11 +2,11 @@
 
 import hashlib
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import date
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
@@ -72,6 +72,18 @@ def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> lis
     return sorted(tapes, key=lambda tape: ((by_month and tape.last_month) or date.min, _natural(tape.file)))
 
 
+def parse_ahead(folder: Path, name: str, settings: Settings, cache: Path) -> None:
+    """Parse one of `find_files(folder)` into the cache. Any number of processes may do so at once.
+
+    A fault in the input is left for `read_deliveries`, so that the same one is reported whoever parses first.
+    """
+    with suppress(InputError):
+        if settings.mapping:
+            check_mapping(settings.mapping)
+        if path := find_files(folder, settings.tape.ignore).get(name):
+            read_file(path, name, settings, cache)
+
+
 def _natural(name: str) -> list[list[str | int]]:
     """Sorts v2 before v10, and tape.csv before tape-fixed.csv."""
     pieces = [piece for part in name.lower().split("/") for piece in part.split(".")]
@@ -89,7 +101,7 @@ def file_hash(path: Path, name: str) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-@cache
+@lru_cache
 def _reader_version() -> bytes:
     """Changes whenever the readers do, so that a corrected reader parses old files again."""
     return hashlib.sha256(
@@ -122,7 +134,12 @@ def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> 
                     f"{name} changed while it was being read. Run again when the copy has finished."
                 )
             (work / _INDEX).write_bytes(TAPES.dump_json(tapes))
-            shutil.move(work, cache_folder / key)
+            try:
+                work.rename(cache_folder / key)
+            except OSError:
+                # Another process may have finished the same file first.
+                if not (cache_folder / key / _INDEX).exists():
+                    raise
     return TAPES.validate_json((cache_folder / key / _INDEX).read_bytes())
 
 
