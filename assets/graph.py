@@ -1,6 +1,6 @@
 """Every step, and how they depend on each other."""
 
-from assets import chains, intervals, models, panel, report, risk, tapes, validation
+from assets import chains, intervals, models, panel, prepayment, report, risk, tapes, validation
 from assets.step import Step
 from rollrate.errors import InputError
 from rollrate.settings.base import suggest
@@ -11,6 +11,7 @@ STEPS: tuple[Step, ...] = (
     *chains.STEPS,
     *intervals.STEPS,
     *models.STEPS,
+    *prepayment.STEPS,
     *validation.STEPS,
     *risk.STEPS,
     *report.STEPS,

@@ -11,11 +11,13 @@ from resources.stored_book import StoredBook
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
 from rollrate.models.monthly.tables import MONTHLY_LOADINGS
 from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.prepayment.tables import POOL_LASSO_PATH
+from rollrate.models.prepayment.task import PREPAYMENT
 from rollrate.models.state.forecasts import STATE_FORECASTS
 from rollrate.models.state.task import STATE
 from rollrate.tables import Frames
 
-TASKS = {MONTHLY: MONTHLY_LOADINGS, STATE: STATE_FORECASTS}
+TASKS = {MONTHLY: MONTHLY_LOADINGS, STATE: STATE_FORECASTS, PREPAYMENT: POOL_LASSO_PATH}
 _TITLES = {task.name: task.title for task in TASKS}
 
 

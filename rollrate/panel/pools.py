@@ -89,13 +89,22 @@ def build_pools(book: Book) -> Frames:
     if book.facts.step != 1:
         raise TooLittleData(f"the tape is reported every {book.facts.step} months; needs consecutive months")
     cells = pl.concat(_cells(loans, book) for (loans,) in book.shards(LOANS))
-    members = cells.join(
-        _widen(cells, book.settings.pools.min_loans), on=_WIDTHS[0], maintain_order="left"
-    ).select("loan_id", "pool")
+    pools = _widen(cells, book.settings.pools.least_loans(len(cells)))
+    members = cells.join(pools, on=_WIDTHS[0], maintain_order="left").select("loan_id", "pool")
     sums = pl.concat(_sums(panel, features, members) for panel, features in book.shards(PANEL, FEATURES))
     if sums.is_empty():
         raise TooLittleData("no loan is reported in two consecutive months")
     return {"pool_loans": members, "pool_months": _finish(sums.group_by("pool", "month").sum())}
+
+
+def next_pool_month(book: Book) -> pl.DataFrame:
+    """Rows like those of `pool_months` for the month after the cut-off, without what is not yet known."""
+    members, sums = book.read(POOL_LOANS), []
+    for (features,) in book.shards(FEATURES):
+        last = features.filter(c("month") == book.facts.cut_off)
+        opening = last.select("loan_id", month=add_months("month", 1), begin_balance="balance", prepaid=0.0)
+        sums.append(_sums(opening, last, members))
+    return _finish(pl.concat(sums).group_by("pool", "month").sum()).drop("prepaid", "smm", "cpr")
 
 
 def _band(value: pl.Expr, edges: tuple[int, ...], name: str, scale: int = 1, unit: str = "") -> pl.Expr:

@@ -36,7 +36,7 @@ class GridSearchSettings(Section):
 
 
 class PoolSettings(Section):
-    min_loans: Annotated[int, Field(ge=1)] | None = 100
+    min_loans: Annotated[int, Field(ge=1)] | None = None
     """Bands are widened until a pool has this many loans. By default 100, or 50 or 25 in a small book."""
     select: bool = True
     """Choose the prepayment models' inputs by group lasso. Otherwise they take every input."""

@@ -74,7 +74,8 @@ def build_intervals(book: Book) -> Frames:
 
 def fit_logits(book: Book, lives: pl.DataFrame) -> tuple[Logits, pl.DataFrame]:
     """The logits that can be fitted, and `interval_fits`. Nothing is tuned, so validation loans join in."""
-    logits, fits, settings = {}, [], book.settings.models
+    logits, settings = {}, book.settings.models
+    fits: list[tuple[Any, ...]] = []
     # By default this is ten events for each of the four standard inputs.
     least = settings.min_events * 4 // 5
     for interval in (*INTERVALS, SIX_YEARS):
@@ -178,7 +179,8 @@ def _timing(logits: Logits, lives: pl.DataFrame) -> Rows:
             f"The house price timing chart extrapolates to a fall of {1 - FALLEN:.0%}. The deepest that the "
             f"logits learnt from are {', '.join(beyond)}.",
         )
-    values = np.unique(np.linspace(*np.quantile(lives[field].drop_nulls(), [0.02, 0.98]), 25))
+    low, high = np.quantile(lives[field].drop_nulls(), [0.02, 0.98])
+    values = np.unique(np.linspace(low, high, 25))
     typical = lives.select(pl.col(pl.Float64).median()).drop(field)
     loans = pl.DataFrame({field: values}).join(typical, how="cross")
 

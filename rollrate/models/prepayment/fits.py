@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -14,7 +13,7 @@ from rollrate.models.learning.design import Design, plain_terms, usable
 from rollrate.models.learning.task import Split
 from rollrate.models.prepayment.factors import Trainer, fit_prior, mean_smm
 from rollrate.models.prepayment.inputs import input_groups
-from rollrate.models.prepayment.models import Factor, PoolMean, PoolNetwork, Prior, Role
+from rollrate.models.prepayment.models import Factor, PoolMean, PoolNetwork, Prior, Role, Trial
 from rollrate.models.prepayment.search import search
 from rollrate.models.prepayment.selection import Selection, select_inputs
 from rollrate.settings.models import NetworkSettings
@@ -74,7 +73,8 @@ def _fit(split: Split, roles: Mapping[Role, NetworkSettings]) -> PoolNetwork:
     assert isinstance(split, PoolSplit)
     design = split.selection.design
     factors: list[Factor] = []
-    trials, history = [], {}
+    trials: list[Trial] = []
+    history: dict[str, list[float]] = {}
     for role, given in roles.items():
         trainer = Trainer(role, design, split.prior, *factors)
         settings, tried = search(split, trainer, given) if given.layers else (given, [])

@@ -1,6 +1,6 @@
 """The report's sections, in reading order."""
 
-from rollrate.report.sections import chains, intervals, models, portfolio, quality, risk
+from rollrate.report.sections import chains, intervals, models, portfolio, prepayment, quality, risk
 
 SECTIONS = (
     portfolio.SECTION,
@@ -8,5 +8,6 @@ SECTIONS = (
     *chains.SECTIONS,
     intervals.SECTION,
     *models.SECTIONS,
+    prepayment.SECTION,
     *risk.SECTIONS,
 )

@@ -42,8 +42,9 @@ def blocks(book: Book, champion: str) -> Iterator[Block]:
             "bias": ("Bias", "percent"),
             "actual_over_expected_smm": ("Actual over expected", "ratio"),
         },
-        "Savings are against the historical mean. All but the plain MAE are weighted by balance. Bias is forecast less actual. Much of the error is chance, "
-        f"since a pool has few loans. Test pools: {pools:,}"
+        "Savings are against the historical mean. All but the plain MAE are weighted by balance. Bias is "
+        "forecast less actual. Much of the error is chance, since a pool has few loans. "
+        f"Test pools: {pools:,}"
         + (", so few that their intervals are too narrow." if pools < _FEW_POOLS else "."),
     )
     for row in table.rows:
@@ -84,7 +85,8 @@ def _record(book: Book, champion: str) -> Iterator[str]:
     for sample, words in _SAMPLES.items():
         gain, ratio = value.get((sample, "mse_gain")), value.get((sample, "actual_over_expected_smm"))
         if gain is not None and ratio is not None:
-            error = f", and its squared error is {abs(gain):.0%} {'below' if gain > 0 else 'above'} the historical mean's"
+            side = "below" if gain > 0 else "above"
+            error = f", and its squared error is {abs(gain):.0%} {side} the historical mean's"
             yield f"{words.capitalize()}, prepayments were {ratio:.2f} times its forecast{error if gain else ''}."
 
 
