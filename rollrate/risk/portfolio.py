@@ -24,8 +24,8 @@ CONDITIONS = (
 
 def starting_portfolio(book: Book, market: Market) -> pl.DataFrame:
     """Live and carried loans at the cut-off. One whose state was never given counts as current."""
-    loans = book.scan(LOANS).filter(c("standing").is_in(["live", "carried"]))
-    loans = loans.select("loan_id", "state", "balance").collect()
+    live = book.scan(LOANS).filter(c("standing").is_in(["live", "carried"]))
+    loans = live.select("loan_id", "state", "balance").collect()
     if unknown := loans["balance"].null_count():
         note(
             "warning",

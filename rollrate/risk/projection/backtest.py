@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import date
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -117,7 +117,12 @@ def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
         )
         for name in ("prepaid", "defaulted")
     }
-    facts = {"start": start, "months": months, "loans": len(loans), "balance": loans["balance"].sum()}
+    facts: dict[str, Any] = {
+        "start": start,
+        "months": months,
+        "loans": len(loans),
+        "balance": loans["balance"].sum(),
+    }
     return {BACKTEST.name: rows, BACKTEST_SUMMARY.name: totals.with_columns(**errors, **facts)}
 
 
@@ -165,8 +170,8 @@ def _model(book: Book, start: date, earlier: EarlierFits | None) -> tuple[Model,
 
 def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
     end, ids = shift_month(start, months), loans.lazy().select("loan_id")
-    records = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "standing", "state")
-    records = records.join(ids, on="loan_id", how="semi").collect()
+    known = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "state")
+    records = known.join(ids, on="loan_id", how="semi").collect()
     rows = book.scan(PANEL).filter(c("month") > start, c("month") <= end).join(ids, on="loan_id", how="semi")
     rows = rows.join(records.lazy().select("loan_id", "exit_balance"), on="loan_id")
     # A payoff after a gap, as in a quarterly book, has no opening balance to split.

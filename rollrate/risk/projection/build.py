@@ -128,7 +128,7 @@ def _check_effect(
 ) -> None:
     """`measures` are those in which the scenario differs from the baseline."""
     unfelt = [measure for measure in measures if measure not in _felt(measures, driver.inputs)]
-    same = np.allclose(*(each.flows.select(FLOWS).to_numpy() for each in (result, baseline)), rtol=1e-7)
+    same = np.allclose(result.flows.select(FLOWS), baseline.flows.select(FLOWS), rtol=1e-7)
     if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unfelt)):
         outcome = "it equals the baseline" if same else "only part of its effect shows"
         note(
