@@ -8,7 +8,7 @@ install: .venv/installed
 # pip, because other installers fetch a build of torch with several GB of CUDA libraries.
 .venv/installed: pyproject.toml requirements.lock
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[dev]"
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[celery,dev]"
 	touch $@
 
 demo: install
@@ -30,6 +30,6 @@ docs: install
 # Pins the newest versions that pyproject.toml allows, other than torch's.
 lock:
 	$(PYTHON) -m venv --clear .venv-lock
-	.venv-lock/bin/pip install --quiet "$$(grep ^torch== requirements.lock)" --editable ".[dev]"
+	.venv-lock/bin/pip install --quiet "$$(grep ^torch== requirements.lock)" --editable ".[celery,dev]"
 	.venv-lock/bin/pip list --format freeze --exclude-editable --exclude pip | sed 's/+.*//' > requirements.lock
 	rm -rf .venv-lock

@@ -71,7 +71,7 @@ class Step:
     def _run(self, context: dg.AssetExecutionContext, files: BookFiles) -> tuple[list[Any], list[str]]:
         started, run_id = time.monotonic(), context.run.run_id
         store = BookStore(Home.locate(), context.partition_key)
-        book = StoredBook(store, files.source(store), self.name, self.needs, run_id, files.retrain)
+        book = StoredBook(store, files, self.name, self.needs, run_id)
         try:
             with collect_notes() as notes:
                 inspection = self._write(book)
@@ -84,7 +84,7 @@ class Step:
             return [result for result in results if not result.passed], faults
         entry = Entry(
             folder=book.staging.folder,
-            version=book.staging.version(),
+            version=book.staging.seal(),
             tables=book.staging.tables,
             saved=book.staging.saved,
             needs=book.needs,
@@ -92,13 +92,12 @@ class Step:
             settings=book.settings.model_dump(mode="json", exclude_defaults=True),
             dagster_run=run_id,
             mlflow_runs=[run.id for run in book.tracked],
+            promoted={task: r.promoted for task, r in book.registries.items() if r.promoted},
             built_at=datetime.now(UTC),
             seconds=round(time.monotonic() - started, 2),
         )
-        draft = store.commit(self.name, entry)
         planned = context.run.step_keys_to_execute or [node.name for node in context.job_def.nodes]
-        if all(name in draft.steps and draft.steps[name].dagster_run == run_id for name in planned):
-            store.publish(book.source)
+        store.commit(self.name, entry, planned, book.source)
         for remark in notes:
             (context.log.info if remark.kind == "info" else context.log.warning)(remark.text)
         built = [

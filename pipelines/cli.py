@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -19,6 +20,8 @@ HomeOption = Annotated[
     Path | None,
     typer.Option("--home", help="Where results are kept. Default: ROLLRATE_HOME, else ./rollrate-home."),
 ]
+# Python, Polars, DuckDB and SQLite each have their own class of error for it.
+_DISK_FULL = re.compile("No space left on device|disk is full|Disk quota exceeded|File too large")
 # Book, layout and loans.
 DEMO_BOOKS = (
     ("demo-consumer", "lendingclub", 4_000),
@@ -61,15 +64,13 @@ def run(
     home: HomeOption = None,
 ) -> None:
     """Read a folder of tapes as a book, and build its tables and report."""
-    from resources.home import Home, book_name
+    from resources.home import Home, book_name, misnamed
     from rollrate.settings import load_settings
 
     folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
     load_settings(folder, as_of=as_of)
     if book is not None and book != book_name(book):
-        raise InputError(
-            f'"{book}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(book)}.'
-        )
+        raise InputError(misnamed(book))
     name, place = book or book_name(folder.resolve().name), Home.locate(home)
 
     from pipelines.runner import run_book
@@ -113,6 +114,28 @@ def ui(
     from resources.home import Home
 
     raise typer.Exit(serve(Home.locate(home), port, mlflow_port))
+
+
+@app.command()
+def worker(home: HomeOption = None) -> None:
+    """Work for the runs of a shared home, through the Redis server that ROLLRATE_BROKER names."""
+    from pipelines.worker import work
+    from resources.home import Home
+
+    work(Home.locate(home))
+
+
+@app.command()
+def export(
+    book: Annotated[str, typer.Argument(help="The book's name.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE.xlsx", help="The workbook to write.")],
+    home: HomeOption = None,
+) -> None:
+    """Write a book's result tables as a workbook."""
+    from pipelines.export import export_book
+    from resources.home import Home
+
+    export_book(Home.locate(home), book, file)
 
 
 @app.command()
@@ -166,6 +189,10 @@ def main() -> None:
     """Exit status 2 is for input that the user must mend, and 1 for any other failure."""
     try:
         app()
-    except (InputError, RunFailed) as error:
+    except Exception as error:
+        if _DISK_FULL.search(f"{error} {error.__cause__}"):
+            sys.exit("error: The disk is full. Earlier results are whole. Make room, and run this again.")
+        if not isinstance(error, InputError | RunFailed):
+            raise
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

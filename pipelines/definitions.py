@@ -4,8 +4,10 @@ import dagster as dg
 
 from assets.graph import STEPS
 from pipelines.automation import inbox_sensor, monthly_refresh
+from pipelines.executor import on_workers
 from pipelines.jobs import build_book
 from resources.books import BookFiles
+from resources.workers import broker
 
 defs = dg.Definitions(
     assets=[step.definition() for step in STEPS],
@@ -13,6 +15,6 @@ defs = dg.Definitions(
     sensors=[inbox_sensor],
     schedules=[monthly_refresh],
     resources={"book_files": BookFiles()},
-    # A process for each step would spend longer importing than most steps take.
-    executor=dg.in_process_executor,
+    # On one machine, a process for each step would spend longer importing than most steps take.
+    executor=on_workers if broker() else dg.in_process_executor,
 )

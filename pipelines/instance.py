@@ -9,7 +9,7 @@ import dagster as dg
 import yaml
 from filelock import Timeout
 
-from resources.books import PARTITION_TAG
+from resources.books import DIED, PARTITION_TAG
 from resources.home import HOME_VARIABLE, Home, book_name, write_atomically
 
 SILENT_SECONDS = 60
@@ -44,4 +44,4 @@ def fail_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
         book = run.tags.get(PARTITION_TAG)
         if book and all(time.time() - event.timestamp > SILENT_SECONDS for event in events):
             with suppress(Timeout), home.lock(book_name(book)).acquire(timeout=0):
-                instance.report_run_failed(run, "Its process ended without finishing it.")
+                instance.report_run_failed(run, DIED)

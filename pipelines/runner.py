@@ -1,7 +1,8 @@
-"""Run the job in this process, with a line of progress in place of Dagster's log."""
+"""Run the job, with a line of progress in place of Dagster's log."""
 
 import time
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any
 
 import dagster as dg
 from rich.console import Console
@@ -12,8 +13,9 @@ from assets.step import INPUT_ERROR
 from pipelines.definitions import defs
 from pipelines.instance import open_instance
 from pipelines.jobs import build_book, files_config
-from resources.books import BOOKS
+from resources.books import BOOKS, PARTITION_TAG
 from resources.home import Home
+from resources.workers import broker, require_workers
 from rollrate.errors import InputError, RunFailed
 from rollrate.progress import listen
 
@@ -42,31 +44,39 @@ class _Display:
             )
 
 
-def run_book(home: Home, book: str, until: str | None = None, **files: Path | str | bool | None) -> None:
+def run_book(home: Home, book: str, until: str | None = None, **files: object) -> None:
     """Build a book. `files` are the fields of `BookFiles`."""
     steps = steps_until(until) if until else list(STEPS)
+    selection = [dg.AssetKey(table.name) for step in steps for table in step.tables] if until else None
+    config = files_config(**files) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
     display = _Display(Console(stderr=True), book, len(steps))
     with display.status, listen(display), open_instance(home) as instance:
         instance.add_dynamic_partitions(str(BOOKS.name), [book])
-        result = defs.resolve_job_def(build_book.name).execute_in_process(
-            run_config=files_config(**files)
-            | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}},
-            instance=instance,
-            partition_key=book,
-            asset_selection=[dg.AssetKey(table.name) for step in steps for table in step.tables]
-            if until
-            else None,
-            raise_on_error=False,
-        )
-    if result.success:
-        display.finish_step()
-        return
-    for event in result.get_step_failure_events():
-        failure = event.step_failure_data
-        if failure.user_failure_data and INPUT_ERROR in failure.user_failure_data.metadata:
-            raise InputError(failure.user_failure_data.description)
-        error = failure.error and (failure.error.cause or failure.error)
-        raise RunFailed(
-            f"The step {event.step_key} failed, and earlier results are unchanged.\n{error and error.to_string()}"
-        )
-    raise RunFailed(f"The run {result.run_id} was stopped, and earlier results are unchanged.")
+        options: dict[str, Any] = {"instance": instance, "run_config": config, "asset_selection": selection}
+        result: dg.JobExecutionResult | dg.ExecuteInProcessResult
+        if broker():
+            require_workers()
+            result = dg.execute_job(dg.reconstructable(job), tags={PARTITION_TAG: book}, **options)
+        else:
+            result = job().execute_in_process(partition_key=book, raise_on_error=False, **options)
+    if not result.success:
+        raise _failure(result.all_events)
+    display.finish_step()
+
+
+def job() -> dg.JobDefinition:
+    """Workers find the job by this function's name."""
+    return defs.resolve_job_def(build_book.name)
+
+
+def _failure(events: Sequence[dg.DagsterEvent]) -> Exception:
+    for event in events:
+        details: Any = event.event_specific_data
+        failure = event.is_step_failure and details.user_failure_data
+        if failure and INPUT_ERROR in failure.metadata:
+            return InputError(failure.description)
+        if (event.is_failure or event.is_resource_init_failure) and details.error:
+            what = f"The step {event.step_key}" if event.is_step_failure else "The run"
+            error = (details.error.cause or details.error).to_string()
+            return RunFailed(f"{what} failed, and earlier results are unchanged.\n{error}")
+    return RunFailed("The run was stopped, and earlier results are unchanged.")

@@ -3,19 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import dagster as dg
 from filelock import Timeout
 from pydantic import Field
 
-from resources.home import Home, book_name
+from resources.home import Home, book_name, misnamed
 from resources.lake import BookStore
 from resources.manifest import Source
+from resources.tracking import end_runs_of
 from rollrate.progress import progress
 
 BOOKS = dg.DynamicPartitionsDefinition(name="books")
 PARTITION_TAG = "dagster/partition"
+DIED = "Its process ended without finishing it."
 
 
 class BookFiles(dg.ConfigurableResource):
@@ -36,24 +38,17 @@ class BookFiles(dg.ConfigurableResource):
     retrain: bool = Field(
         default=False, description="Train challengers. Otherwise champions only score, if there are any."
     )
+    settings: dict[str, Any] = Field(
+        default={},
+        description="Any settings of book.toml, for this run alone. For example, "
+        "{seed: 1, memory_gb: 8, loss.lgd: 0.3, loss.correlation: fitted, ecl.weights.adverse: 1}.",
+    )
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
-        book = context.run.tags.get(PARTITION_TAG, "") if context.run else ""
-        if book != book_name(book):
-            raise dg.Failure(
-                f'"{book}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(book)}.'
-            )
-        lock = Home.locate().create().lock(book)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            progress(f"waiting for another run of {book} to end")
-            lock.acquire()
-        try:
+        assert context.run and context.instance
+        with hold_book(context.instance, context.run):
             yield self
-        finally:
-            lock.release()
 
     def source(self, store: BookStore) -> Source:
         """A run that names its folder starts afresh; any other follows the last."""
@@ -66,3 +61,30 @@ class BookFiles(dg.ConfigurableResource):
         }
         source = last or Source(folder=home.portable(home.inbox / store.book))
         return source.model_copy(update=paths | ({"as_of": self.as_of} if self.as_of else {}))
+
+
+@contextmanager
+def hold_book(instance: dg.DagsterInstance, run: dg.DagsterRun) -> Iterator[None]:
+    """Wait until the run's book is free, clear up after any run that was killed, and begin a draft."""
+    book = run.tags.get(PARTITION_TAG, "")
+    if book != book_name(book):
+        raise dg.Failure(misnamed(book))
+    store = BookStore(Home.locate().create(), book)
+    if store.draft().run == run.run_id:
+        # This is a worker, and the run's own process holds the book.
+        yield
+        return
+    lock = store.home.lock(book)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        progress(f"waiting for another run of {book} to end")
+        lock.acquire()
+    try:
+        if unfinished := store.begin(run.run_id, run.parent_run_id):
+            end_runs_of(store.home, book, unfinished)
+            if (dead := instance.get_run_by_id(unfinished)) and not dead.is_finished:
+                instance.report_run_failed(dead, DIED)
+        yield
+    finally:
+        lock.release()

@@ -22,6 +22,10 @@ def book_name(text: str) -> str:
     return re.sub(r"[^\w.-]+|\.{2,}", "-", text).strip("-.")[:80] or "book"
 
 
+def misnamed(text: str) -> str:
+    return f'"{text}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(text)}.'
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """A reader finds the old file or the new one, and never a part of either."""
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -5,20 +5,26 @@ the draft is published. So a run that fails or is killed changes nothing that a 
 """
 
 import hashlib
+import os
 import shutil
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
+from filelock import FileLock
 
 from resources.home import Home, write_atomically
 from resources.manifest import Entry, Manifest, Source, StoredTable
+from resources.registry import Registry
 from resources.warehouse import PUBLISHED, build_warehouse
+from rollrate.errors import RunFailed
 from rollrate.tables import Table
 from rollrate.tapes.deliveries import TAPES
 
 TAPES_FILE = "tapes.json"
 REPORT_FILE = "index.html"
+_DRAFT, _PREVIOUS = "draft.json", "previous.json"
 
 
 class Staging:
@@ -43,10 +49,12 @@ class Staging:
     def paths(self, table: Table) -> list[Path]:
         return [self.root / part for part in self.tables[table.name].parts]
 
-    def version(self) -> str:
+    def seal(self) -> str:
+        """Make sure that the files are on the disk, and return a hash of them."""
         digest = hashlib.sha256()
         for path in sorted((self.root / self.folder).iterdir()):
-            with path.open("rb") as file:
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         return digest.hexdigest()[:16]
 
@@ -59,7 +67,7 @@ def scan_part(path: Path) -> pl.LazyFrame:
 
 
 class BookStore:
-    """Whoever changes the store holds the home's lock for this book."""
+    """Whoever changes the store holds the home's lock for this book, or works for the run that holds it."""
 
     def __init__(self, home: Home, book: str) -> None:
         self.home, self.book = home, book
@@ -67,34 +75,65 @@ class BookStore:
         self.cache = self.root / "parsed"
 
     def draft(self) -> Manifest:
-        return Manifest.read(self.root / "draft.json")
+        return Manifest.read(self.root / _DRAFT)
 
     def published(self) -> Manifest:
         return Manifest.read(self.root / PUBLISHED)
 
-    def commit(self, step: str, entry: Entry) -> Manifest:
-        draft = self.draft()
-        draft.steps[step] = entry
-        draft.write(self.root / "draft.json")
-        return draft
+    def begin(self, run: str, resumed: str | None = None) -> str | None:
+        """Start a draft from the published results, or take over that of the run being `resumed`.
 
-    def publish(self, source: Source) -> None:
-        """Show the draft in the warehouse and the reports folder, and clear what nothing refers to."""
-        current = self.draft().model_copy(update={"source": source})
+        Returns the run that left a draft unfinished, if one did.
+        """
+        with self._changing():
+            left, published = self.draft(), self.published()
+            if left.run and left.run == published.run:
+                self._show()
+            draft = left if resumed and left.run == resumed else published
+            # First, so that a full disk has room for the draft.
+            self._clear(draft)
+            draft.model_copy(update={"run": run}).write(self.root / _DRAFT)
+        return left.run
+
+    def commit(self, step: str, entry: Entry, planned: Sequence[str], source: Source) -> None:
+        """Add a step's results to the draft, and publish it if they are the last of those `planned`."""
+        with self._changing():
+            draft = self.draft()
+            if draft.run != entry.dagster_run:
+                raise RunFailed(f"Another run has taken over the book {self.book}.")
+            draft.steps[step], draft.source = entry, source
+            draft.write(self.root / _DRAFT)
+            if all(name in draft.steps and draft.steps[name].dagster_run == draft.run for name in planned):
+                # The last results stay for one more run, for notebooks that have the old warehouse open.
+                self.published().write(self.root / _PREVIOUS)
+                draft.write(self.root / PUBLISHED)
+                self._show()
+                (self.root / _DRAFT).unlink()
+                self._clear(draft)
+                _keep_only(self.cache, self._parsed_folders(draft))
+
+    def _changing(self) -> FileLock:
+        return self.home.lock(f".{self.book}.draft")
+
+    def _show(self) -> None:
+        """Bring the warehouse, the report and the registry up to the published manifest. Safe to repeat."""
         with self.home.lock(".warehouse"):
-            previous = self.published()
-            build_warehouse(self.home, {self.book: current})
-            current.write(self.root / PUBLISHED)
-        for entry in current.steps.values():
+            build_warehouse(self.home)
+        before = Manifest.read(self.root / _PREVIOUS).folders
+        for entry in self.published().steps.values():
             if REPORT_FILE in entry.saved:
-                write_atomically(
-                    self.home.report(self.book), (self.root / entry.folder / REPORT_FILE).read_bytes()
-                )
-        # The last results stay for one more run, for notebooks that still have the old warehouse open.
-        _keep_only(
-            self.root / "steps", {Path(e.folder).name for m in (current, previous) for e in m.steps.values()}
-        )
-        _keep_only(self.cache, self._parsed_folders(current))
+                page = (self.root / entry.folder / REPORT_FILE).read_bytes()
+                write_atomically(self.home.report(self.book), page)
+            for task, version in entry.promoted.items() if entry.folder not in before else ():
+                Registry(self.home, self.book, task).move_alias(version)
+
+    def _clear(self, draft: Manifest) -> None:
+        """Remove what no manifest refers to, and whatever a killed run was in the middle of writing."""
+        kept = draft.folders | self.published().folders | Manifest.read(self.root / _PREVIOUS).folders
+        _keep_only(self.root / "steps", {Path(folder).name for folder in kept})
+        for folder in (self.root, self.cache, self.home.report(self.book).parent):
+            for path in folder.glob(".*"):
+                _remove(path)
 
     def _parsed_folders(self, manifest: Manifest) -> set[str]:
         indexes = (
@@ -106,4 +145,11 @@ class BookStore:
 def _keep_only(folder: Path, names: set[str]) -> None:
     for path in folder.glob("*"):
         if path.name not in names:
-            shutil.rmtree(path, ignore_errors=True)
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -39,6 +39,8 @@ class Entry(BaseModel):
     settings: dict[str, Any]
     dagster_run: str
     mlflow_runs: list[str]
+    promoted: dict[str, int] = {}
+    """Task = the registered version that becomes its champion when this is published."""
     built_at: datetime
     seconds: float
 
@@ -50,6 +52,8 @@ class Entry(BaseModel):
 
 
 class Manifest(BaseModel):
+    run: str | None = None
+    """The Dagster run that is building it, or that published it."""
     source: Source | None = None
     steps: dict[str, Entry] = {}
 
@@ -59,6 +63,10 @@ class Manifest(BaseModel):
 
     def write(self, path: Path) -> None:
         write_atomically(path, self.model_dump_json(indent=1).encode())
+
+    @property
+    def folders(self) -> set[str]:
+        return {entry.folder for entry in self.steps.values()}
 
     def step_of(self, table: str) -> str | None:
         return next((name for name, entry in self.steps.items() if table in entry.tables), None)

@@ -20,6 +20,7 @@ _FOLDER, _FILE = "model", "model.json"
 class Registry:
     def __init__(self, home: Home, book: str, task: str) -> None:
         self.client, self.name = connect(home), f"{book}-{task}"
+        self.promoted: int | None = None
 
     def log(self, run: TrackedRun, saved: Saved, schema: pl.Schema) -> None:
         """Add the model to its run, with its preprocessing and signature, in a form that `mlflow.pyfunc` loads."""
@@ -58,8 +59,12 @@ class Registry:
         )
 
     def promote(self, saved: Saved, reason: str) -> None:
-        self.client.set_registered_model_alias(self.name, ALIAS, str(saved.version))
+        """The alias moves only when the run is published, so a run that fails leaves the champion as it was."""
+        self.promoted = saved.version
         self.record(saved, reason)
+
+    def move_alias(self, version: int) -> None:
+        self.client.set_registered_model_alias(self.name, ALIAS, str(version))
 
     def record(self, saved: Saved, reason: str) -> None:
         self.client.set_model_version_tag(self.name, str(saved.version), "decision", reason)

@@ -1,19 +1,25 @@
 """A book in the lake: as it was last published, and as one step of a run sees it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from resources.lake import BookStore, Staging, scan_part
-from resources.manifest import Manifest, Source
+from resources.manifest import Manifest
 from resources.registry import Registry
 from resources.tracking import TrackedRun, track
-from rollrate.book import Book
+from resources.workers import spread
+from rollrate.book import Book, Result
 from rollrate.errors import InputError
 from rollrate.settings import Settings, load_settings
 from rollrate.tables import Table
+
+if TYPE_CHECKING:
+    from resources.books import BookFiles
 
 
 class PublishedBook(Book):
@@ -50,17 +56,18 @@ class StoredBook(PublishedBook):
     """Reads the draft's tables that are upstream of one step, and holds the place for that step's own."""
 
     def __init__(
-        self, store: BookStore, source: Source, step: str, needs: Sequence[Table], run_id: str, retrain: bool
+        self, store: BookStore, files: "BookFiles", step: str, needs: Sequence[Table], run_id: str
     ) -> None:
-        self.store, self.source, self.run_id, self.retrain = store, source, run_id, retrain
+        self.store, self.source, self.run_id, self.retrain = store, files.source(store), run_id, files.retrain
         self.name = store.book
-        self.folder = store.home.path / source.folder
-        self.settings = load_settings(self.folder, as_of=source.as_of)
+        self.folder = store.home.path / self.source.folder
+        self.settings = load_settings(self.folder, **{"as_of": self.source.as_of} | files.settings)
         self.manifest = store.draft()
         self.needs = dict(self._version(table) for table in needs)
         self.visible = _upstream(self.manifest, list(self.needs))
         self.staging = Staging(store.root, step)
         self.tracked: list[TrackedRun] = []
+        self.registries: dict[str, Registry] = {}
 
     def _version(self, table: Table) -> tuple[str, str]:
         step = self.manifest.step_of(table.name)
@@ -79,7 +86,16 @@ class StoredBook(PublishedBook):
         return PublishedBook(self.store).load(name)
 
     def registry(self, task: str) -> Registry:
-        return Registry(self.store.home, self.name, task)
+        return self.registries.setdefault(task, Registry(self.store.home, self.name, task))
+
+    def map_shards(self, work: Callable[[Book, int], Result]) -> Iterator[Result]:
+        reader = PublishedBook(self.store)
+        reader.visible, reader.settings = self.visible, self.settings
+        return self.spread([partial(work, reader, index) for index in range(len(self.parts("panel")))])
+
+    def spread(self, calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+        """The results of some calls, in order. If there are workers, idle ones make some of the calls."""
+        return spread(calls, self.store.root)
 
     @property
     def scenario_folder(self) -> Path:

@@ -6,8 +6,10 @@ import os
 import re
 import sqlite3
 import time
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -39,8 +41,15 @@ def local_url(variable: str) -> str:
 
 
 def tracking_uri(home: Home) -> str:
-    path = str(home.path / "mlflow" / "mlflow.db").replace("%", "%25").replace("?", "%3F")
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{path}"
+    return os.environ.get("MLFLOW_TRACKING_URI") or _sqlite_uri(_database(home))
+
+
+def _database(home: Home) -> Path:
+    return home.path / "mlflow" / "mlflow.db"
+
+
+def _sqlite_uri(path: Path) -> str:
+    return "sqlite:///" + str(path).replace("%", "%25").replace("?", "%3F")
 
 
 def connect(home: Home) -> "MlflowClient":
@@ -52,6 +61,13 @@ def connect(home: Home) -> "MlflowClient":
     (home.path / "mlflow").mkdir(exist_ok=True)
     # Two processes must not both create the database.
     with home.lock(".mlflow"):
+        if not os.environ.get("MLFLOW_TRACKING_URI") and not _database(home).exists():
+            # MLflow cannot resume making its tables, so the database appears whole or not at all.
+            for leftover in (home.path / "mlflow").glob(".new-*"):
+                leftover.unlink()
+            new = home.path / "mlflow" / f".new-{uuid.uuid4().hex}"
+            mlflow.MlflowClient(_sqlite_uri(new), _sqlite_uri(new))
+            new.rename(_database(home))
         client = mlflow.MlflowClient(tracking_uri(home), tracking_uri(home))
         _follow_move(home)
         return client
@@ -59,7 +75,7 @@ def connect(home: Home) -> "MlflowClient":
 
 def _follow_move(home: Home) -> None:
     """MLflow stores absolute paths. In a home that was moved or copied, point them at the present place."""
-    marker, database = home.path / "mlflow" / "location.txt", home.path / "mlflow" / "mlflow.db"
+    marker, database = home.path / "mlflow" / "location.txt", _database(home)
     here = (home.path / "mlflow" / "artifacts").as_uri()
     before = marker.read_text() if marker.exists() else None
     if before and before != here and database.exists():
@@ -68,6 +84,17 @@ def _follow_move(home: Home) -> None:
                 db.execute(f"UPDATE {table} SET {column} = replace({column}, ?, ?)", (before, here))
     if before != here:
         write_atomically(marker, here.encode())
+
+
+def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
+    """Mark the fits that a dead Dagster run left running."""
+    if not (home.path / "mlflow").exists():
+        return
+    client = connect(home)
+    if experiment := client.get_experiment_by_name(book):
+        left = f"tags.`dagster.run_id` = '{dagster_run}' AND attributes.status = 'RUNNING'"
+        for run in client.search_runs([experiment.experiment_id], left):
+            client.set_terminated(run.info.run_id, "FAILED")
 
 
 def _key(name: str) -> str:

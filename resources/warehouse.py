@@ -69,9 +69,9 @@ def unglobbed(path: Path) -> str:
     return re.sub(r"([\[*?])", r"[\1]", str(path))
 
 
-def build_warehouse(home: Home, newer: dict[str, Manifest]) -> None:
-    """The caller holds the warehouse's lock. `newer` manifests stand in for the published ones."""
-    books = dict(sorted((published_books(home) | newer).items()))
+def build_warehouse(home: Home) -> None:
+    """The caller holds the warehouse's lock."""
+    books = published_books(home)
     tables: dict[str, dict[str, StoredTable]] = defaultdict(dict)
     for book, manifest in books.items():
         for entry in manifest.steps.values():

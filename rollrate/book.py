@@ -1,16 +1,19 @@
 """A book's tables, as the library sees them, wherever they are stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from typing import TypeVar
 
 import polars as pl
 
 from rollrate.settings import Settings
 from rollrate.settings.tapes import AssetClass
 from rollrate.tables import Table
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -60,3 +63,10 @@ class Book(ABC):
     def shards(self, *tables: Table) -> Iterator[tuple[pl.LazyFrame, ...]]:
         """The matching shards of some tables. Each holds whole loans, sorted by loan and month."""
         return zip(*(self.parts(table.name) for table in tables), strict=True)
+
+    def map_shards(self, work: Callable[["Book", int], Result]) -> Iterator[Result]:
+        """`work(book, index)` for each shard of loans, in order.
+
+        Other machines may do some of it. So `work` only reads the book, and it and its result can be pickled.
+        """
+        return (work(self, index) for index in range(len(self.parts("panel"))))

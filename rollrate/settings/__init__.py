@@ -1,14 +1,15 @@
 """A book's settings, as written in its `book.toml`."""
 
 import codecs
+import math
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from rollrate.errors import InputError
-from rollrate.settings.base import Month
+from rollrate.settings.base import Month, flatten
 from rollrate.settings.chains import ChainSections
 from rollrate.settings.models import ModelSettings, RegistrySettings
 from rollrate.settings.pools import PoolSettings
@@ -17,6 +18,7 @@ from rollrate.settings.tapes import Input, MacroSettings, Mapping, TapeSettings
 
 SETTINGS_FILE = "book.toml"
 HOME_MARKER = "rollrate-home.json"
+_ROWS_PER_GB = 500_000
 
 
 class Settings(RiskSections, ChainSections):
@@ -26,8 +28,10 @@ class Settings(RiskSections, ChainSections):
     """Seeds everything random."""
     synthetic: bool = False
     """Labels the results as synthetic."""
-    shard_rows: int = Field(2_000_000, ge=100)
-    """Loan-months worked on at a time. Lower it to use less memory."""
+    memory_gb: float = Field(4, ge=0.5, le=1024)
+    """Memory for data, in GB. The libraries and a model's training rows take up to 2 GB more."""
+    shard_rows: int = Field(4 * _ROWS_PER_GB, ge=100)
+    """Loan-months worked on at a time. Unless it is set, 500,000 for each GB of `memory_gb`."""
     tape: TapeSettings = TapeSettings()
     mapping: Mapping | None = None
     inputs: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], Input] = {}
@@ -36,9 +40,16 @@ class Settings(RiskSections, ChainSections):
     models: ModelSettings = ModelSettings()
     registry: RegistrySettings = RegistrySettings()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _size_shards(cls, given: Any) -> Any:
+        memory = given.get("memory_gb") if isinstance(given, dict) else None
+        sized = isinstance(memory, int | float) and 0 < memory < math.inf
+        return {"shard_rows": int(memory * _ROWS_PER_GB)} | given if sized and memory else given
 
-def load_settings(folder: Path, **overrides: Any) -> Settings:
-    """The folder's `book.toml`, if it has one, with any overrides that are not None."""
+
+def load_settings(folder: Path, /, **overrides: Any) -> Settings:
+    """The folder's `book.toml`, if it has one, with any overrides that are not None, nested or dotted."""
     path = folder / SETTINGS_FILE
     values: dict[str, Any] = {}
     if path.is_file():
@@ -49,7 +60,16 @@ def load_settings(folder: Path, **overrides: Any) -> Settings:
         except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
             raise InputError(f"{path} cannot be read: {error}. Mend it, and save it as UTF-8.") from None
     _validate(values, str(path))
-    return _validate(values | {k: v for k, v in overrides.items() if v is not None}, "The run's options")
+    for name, value in flatten(overrides):
+        *sections, last = name.split(".")
+        inner = values
+        for section in sections:
+            if not isinstance(inner.get(section), dict):
+                inner[section] = {}
+            inner = inner[section]
+        if value is not None:
+            inner[last] = value
+    return _validate(values, "The run's options")
 
 
 def _validate(values: dict[str, Any], origin: str) -> Settings:

@@ -46,13 +46,15 @@ def run(mortgages, empty_home, request):
     book, name = MemoryBook(mortgages.folder, mortgages.macro_folder), request.node.name[:40]
     mortgages["features"], mortgages["labels"]
     book.frames, book.notes = dict(mortgages.frames), defaultdict(list)
-    book.registry = lambda task: Registry(empty_home, name, task)
+    registry = Registry(empty_home, name, "state")
+    book.registry = lambda task: registry
     book.track = contextmanager(lambda fit: (yield from _tracked(empty_home, name, fit)))
 
     def once(task, retrain=True, **settings):
         book.published, book.retrain, book.settings = dict(book.saved), retrain, Settings(**settings)
         with collect_notes():
             run_task(book, task)
+        registry.move_alias(registry.promoted)
         return validation_tables(book, task)["champions"].row(0, named=True)
 
     once.book, once.name = book, name
@@ -101,7 +103,7 @@ def test_a_champion_that_saw_later_months_is_not_used_for_an_earlier_cut_off(run
     with collect_notes():
         champion = run_task(earlier, STRONG).champion
     assert (champion.version, champion.cut_off) == (2, "2023-06")
-    assert run.book.registry("state").champion().version == 1
+    assert run.book.registry("state").promoted == 1
 
 
 def test_a_better_but_miscalibrated_challenger_is_refused(mortgages):

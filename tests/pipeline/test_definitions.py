@@ -47,7 +47,8 @@ def test_the_definitions_load_with_blocking_checks_on_every_asset():
         if spec.blocking
     }
     assert checks == {(name, check) for name in STEP_OF for check in ("schema", "key")} | {
-        ("line_counts", "lines_reconciled")
+        ("line_counts", "lines_reconciled"),
+        ("projection", "rolls_forward"),
     }
 
 

@@ -110,6 +110,21 @@ def test_a_moved_home_reads_its_own_files(home, tapes, tmp_path):
     assert query(tmp_path / "it's moved*", COUNTS) == [(40, 40)]
 
 
+def test_launchpad_settings_override_the_books_for_one_run(home, tapes):
+    (tapes / "book.toml").write_text("synthetic = true\n[tape]\nmax_rejected = 0.5")
+    run_book(home, "a", "panel", folder=tapes, settings={"memory_gb": 1, "tape.order": "name"})
+    assert BookStore(home, "a").published().steps["panel"].settings == {
+        "synthetic": True,
+        "memory_gb": 1,
+        "shard_rows": 500_000,
+        "tape": {"max_rejected": 0.5, "order": "name"},
+    }
+    run_book(home, "a", "panel")
+    assert "memory_gb" not in BookStore(home, "a").published().steps["panel"].settings
+    with pytest.raises(InputError, match="no setting lgdd. Did you mean lgd"):
+        run_book(home, "a", "panel", settings={"loss": {"lgdd": 0.3}})
+
+
 def test_a_home_of_a_newer_format_is_refused(home):
     marker = home.create().path / "rollrate-home.json"
     marker.write_text(json.dumps({"format": json.loads(marker.read_text())["format"] + 1}))

@@ -6,29 +6,14 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 import urllib.request
-from contextlib import ExitStack
 
 import pytest
 
 from pipelines.instance import open_instance
 from resources.home import Home
+from tests.pipeline.homes import free_ports, wait_for
 from tests.support import browser_page, query
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in sockets]
-
-
-def wait_for(condition, seconds=600):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(1)
-    return result
 
 
 @pytest.fixture

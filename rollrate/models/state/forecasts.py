@@ -1,6 +1,7 @@
 """Each model's 12-month probabilities for test loans and for the latest month, and the test of its PD grades."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,8 @@ from rollrate.book import Book
 from rollrate.models.learning.contract import Model
 from rollrate.models.learning.measures import jeffreys
 from rollrate.models.learning.tables import MODEL
-from rollrate.models.state.task import STATE
+from rollrate.models.state.task import STATE, unlabelled
+from rollrate.panel.features import FEATURES
 from rollrate.panel.states import OUTCOMES
 from rollrate.panel.tables import LOAN_ID, MONTH
 from rollrate.tables import Column, Table
@@ -41,21 +43,22 @@ PD_GRADES = Table(
 
 
 def forecasts(book: Book, models: dict[str, Model]) -> Iterator[pl.DataFrame]:
-    def frames(sample: str, rows: pl.DataFrame) -> pl.DataFrame:
-        return pl.concat(
-            rows.select("loan_id", "month")
-            .hstack(
-                pl.DataFrame(
-                    model.predict(rows), schema=[f"p_{outcome}" for outcome in OUTCOMES], orient="row"
-                )
-            )
-            .with_columns(model=pl.lit(name), sample=pl.lit(sample))
-            for name, model in models.items()
-        )
+    return book.map_shards(partial(_forecast_shard, models))
 
-    for shard in STATE.labelled(book):
-        yield frames("test", shard.filter(sample="test").collect())
-    yield frames("latest", STATE.latest(book))
+
+def _forecast_shard(models: dict[str, Model], book: Book, index: int) -> pl.DataFrame:
+    samples = {
+        "test": list(STATE.labelled(book))[index].filter(sample="test").collect(),
+        "latest": unlabelled(book, book.parts(FEATURES.name)[index]).collect(),
+    }
+    names = [f"p_{outcome}" for outcome in OUTCOMES]
+    return pl.concat(
+        rows.select("loan_id", "month")
+        .hstack(pl.DataFrame(model.predict(rows), schema=names, orient="row"))
+        .with_columns(model=pl.lit(name), sample=pl.lit(sample))
+        for sample, rows in samples.items()
+        for name, model in models.items()
+    )
 
 
 def pd_grades(book: Book, model: Model) -> pl.DataFrame:

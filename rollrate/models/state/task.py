@@ -45,10 +45,12 @@ class StateTask(Task):
             yield features.join(coded, on=["loan_id", "month"], maintain_order="left")
 
     def latest(self, book: Book) -> pl.DataFrame:
-        """Loans already in default need no forecast."""
-        return (
-            book.scan(FEATURES).filter(c("month") == book.facts.cut_off, c("state").is_in(LIVE[:3])).collect()
-        )
+        return pl.concat(unlabelled(book, features).collect() for (features,) in book.shards(FEATURES))
+
+
+def unlabelled(book: Book, features: pl.LazyFrame) -> pl.LazyFrame:
+    """The rows at the cut-off. Loans already in default need no forecast."""
+    return features.filter(c("month") == book.facts.cut_off, c("state").is_in(LIVE[:3]))
 
 
 STATE = StateTask()

@@ -1,0 +1,29 @@
+"""Dagster's Celery executor, holding the book for as long as the run lasts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import dagster as dg
+
+from resources.books import hold_book
+from resources.workers import broker, require_workers
+from rollrate.progress import stage
+
+
+@dg.executor(name="celery", requirements=dg.multiple_process_executor_requirements())
+def on_workers(_: dg.InitExecutorContext) -> dg.Executor:
+    # The broker's address may hold a password, so it is kept out of the run's configuration.
+    from dagster_celery.executor import CeleryExecutor
+
+    class Holding(CeleryExecutor):
+        def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
+            require_workers()
+            with hold_book(plan_context.instance, plan_context.dagster_run):
+                for event in super().execute(plan_context, execution_plan):
+                    if event.is_step_success:
+                        with stage(event.step_key):
+                            yield event
+                    else:
+                        yield event
+
+    return Holding.for_cli(broker=broker(), backend=broker())

@@ -1,0 +1,30 @@
+"""A Celery worker, which takes one step or one share of a step at a time."""
+
+import os
+import socket
+
+from pipelines.instance import open_instance
+from resources.home import Home
+from resources.workers import SHARE_TASK, celery_app, share
+
+
+def work(home: Home) -> None:
+    app = celery_app()
+    from dagster_celery.tasks import create_task
+
+    open_instance(home).dispose()
+    create_task(app)
+    app.task(name=SHARE_TASK, ignore_result=True)(share)
+    # A busy worker must not reserve a step that an idle one could start.
+    app.conf.worker_disable_prefetch = True
+    name = f"{os.getpid()}@{socket.gethostname()}"
+    app.worker_main(
+        [
+            "worker",
+            "--concurrency=1",
+            "--loglevel=INFO",
+            f"--hostname={name}",
+            "--without-mingle",
+            "--without-gossip",
+        ]
+    )

@@ -1,0 +1,121 @@
+"""Scale-out, with a real Redis server on loopback and two worker processes."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from pipelines.instance import open_instance
+from resources.home import Home
+from resources.workers import spread
+from rollrate.errors import InputError
+from rollrate.notes import collect_notes
+from rollrate.synthetic import write_book
+from tests.pipeline.homes import assert_same, free_ports, results, wait_for
+from tests.pipeline.shares import die_unless_in, meet
+from tests.support import rollrate
+
+pytestmark = pytest.mark.xdist_group("workers")
+ROOT = Path(__file__).parents[2]
+
+
+@contextmanager
+def running(command, log, **options):
+    with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=file, **options) as process:
+        try:
+            yield
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The home that two workers serve, and the environment that sends runs to them."""
+    pytest.importorskip("dagster_celery")
+    if not shutil.which("redis-server"):
+        pytest.skip("redis-server is not installed")
+    root = tmp_path_factory.mktemp("cluster")
+    home, [port] = Home.locate(root / "home"), free_ports(1)
+    environment = os.environ | {"ROLLRATE_BROKER": f"redis://127.0.0.1:{port}/0", "PYTHONPATH": str(ROOT)}
+    with ExitStack() as stack:
+        redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", root]
+        stack.enter_context(running(redis, root / "redis.log"))
+        wait_for(lambda: "Ready to accept" in (root / "redis.log").read_text())
+        logs = [root / f"worker-{number}.log" for number in (1, 2)]
+        for log in logs:
+            worker = [sys.executable, "-m", "pipelines", "worker", "--home", home.path]
+            stack.enter_context(running(worker, log, env=environment))
+        wait_for(lambda: all(" ready." in log.read_text() for log in logs), 180)
+        yield home, environment
+
+
+@pytest.fixture
+def sharing(cluster, monkeypatch):
+    """This process plays the part of a step."""
+    home, environment = cluster
+    monkeypatch.setenv("ROLLRATE_BROKER", environment["ROLLRATE_BROKER"])
+    monkeypatch.setenv("ROLLRATE_HOME", str(home.path))
+    return partial(spread, folder=home.lake)
+
+
+def test_two_workers_give_the_local_runs_results(cluster, home, tmp_path):
+    shared, environment = cluster
+    write_book(tmp_path / "out", "freddie", loans=1_500, seed=0)
+    (tmp_path / "out" / "tapes" / "book.toml").write_text(
+        "synthetic = true\nshard_rows = 30_000\n[models]\nmax_rows = 8_000\nmin_events = 20\n"
+        "[pools]\nselect = false\n[pools.regression]\nepochs = 2\n[pools.classifier]\nepochs = 2\n"
+        "[projection]\npaths = 20\n[loss]\nsimulations = 10_000"
+    )
+    arguments = ["run", tmp_path / "out" / "tapes", "--macro", tmp_path / "out" / "macro", "--book", "a"]
+    for result in (
+        rollrate(*arguments, home=shared.path, env=environment),
+        rollrate(*arguments, home=home.path),
+    ):
+        assert result.returncode == 0, result.stderr
+    expected = results(home, "a")
+    assert all(len(expected[name]) for name in ("state_forecasts", "projection", "ecl", "loss_summary"))
+    assert_same(results(shared, "a"), expected)
+
+    with open_instance(shared) as instance:
+        events = [entry.dagster_event for entry in instance.all_logs(instance.get_runs()[-1].run_id)]
+    details = [event.engine_event_data.metadata for event in events if event and event.is_engine_event]
+    assert len({each["Celery worker"].text for each in details if "Celery worker" in each}) == 2
+
+
+def test_idle_workers_share_a_steps_calls_and_their_notes_come_back(sharing, tmp_path):
+    with collect_notes() as notes:
+        made = list(sharing([partial(meet, tmp_path, 3, number) for number in range(3)]))
+    assert [number for number, _ in made] == [0, 1, 2]
+    assert len({process for _, process in made}) == 3
+    assert [remark.text for remark in notes] == ["call 0", "call 1", "call 2"]
+
+
+def test_a_call_whose_worker_dies_is_made_again(sharing, tmp_path):
+    assert list(sharing([partial(die_unless_in, os.getpid(), tmp_path, number) for number in range(2)])) == [
+        0,
+        1,
+    ]
+
+
+def test_bad_input_on_a_worker_exits_2(cluster, tmp_path):
+    home, environment = cluster
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text("a,b\n1,2\n")
+    result = rollrate("run", tmp_path, "--book", "bad", "--until", "panel", home=home.path, env=environment)
+    assert (result.returncode, "a.csv is in no known layout" in result.stderr) == (2, True), result.stderr
+
+
+def test_a_broker_that_does_not_answer_is_refused(tmp_path, monkeypatch):
+    pytest.importorskip("dagster_celery")
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("ROLLRATE_BROKER", f"redis://:secret@127.0.0.1:{closed.getsockname()[1]}/0")
+        with pytest.raises(InputError, match="no Redis server that answers") as error:
+            list(spread([int, int], tmp_path))
+    assert "secret" not in str(error.value)
