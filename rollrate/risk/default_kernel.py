@@ -7,9 +7,7 @@ loan so defaults independently with just its own probability, and the work follo
 """
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
@@ -37,12 +35,6 @@ def _ziggurat_widths() -> Floats:
 
 _WIDTHS = _ziggurat_widths()
 _HEIGHTS = np.exp(-_WIDTHS)
-
-
-def default_threads() -> int:
-    """The cores that this process may use, or NUMBA_NUM_THREADS if that is set."""
-    config: Any = numba.config
-    return config.NUMBA_NUM_THREADS
 
 
 @compiled

@@ -15,6 +15,7 @@ from rollrate.risk.basel import risk_weight
 from rollrate.risk.basis import Basis, assumed_names
 from rollrate.risk.loss_tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
 from rollrate.risk.parameters import loss_parameters
+from rollrate.risk.projection.tables import PROJECTION_LOANS
 from rollrate.risk.simulation import SimulatedLosses, simulate_losses
 from rollrate.risk.vasicek import herfindahl, portfolio_es, portfolio_var
 from rollrate.tables import Frames
@@ -24,6 +25,7 @@ c = pl.col
 _CURVE_LEVELS = 1 - np.geomspace(0.99, 2e-4, 60)
 # The closed form is called unsafe once it is this far from the simulation, beyond sampling error.
 _TOLERANCE = 0.1
+_WIDE_GAP = 2
 _MULTIPLES = (0.5, 1.5)
 
 
@@ -49,6 +51,7 @@ def build_losses(book: Book) -> Frames:
             *_arrays(rows), scenarios=settings.simulations, seed=book.settings.seed, **factors
         )
 
+    _check_against_ecl(book, loans)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
     frames = {
@@ -94,6 +97,21 @@ def _factors(book: Book, loans: pl.DataFrame) -> dict[str, Any]:
         return {}
     matrix = np.where(np.eye(count), 1, settings.factor_correlation)
     return {"factor": labels.rank("dense").to_numpy() - 1, "factor_correlation": matrix}
+
+
+def _check_against_ecl(book: Book, loans: pl.DataFrame) -> None:
+    """Both measure the loss from a year's defaults, by different models. A wide gap needs explaining."""
+    projected = book.scan(PROJECTION_LOANS).filter(scenario="baseline")
+    ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).collect().row(0)
+    expected, exposure = _expected_loss(loans), loans["exposure"].sum()
+    if defaults > 0 and expected > 0 and not expected / _WIDE_GAP <= ecl <= expected * _WIDE_GAP:
+        own = loans["pd"].dot(loans["exposure"]) or 0.0
+        note(
+            "warning",
+            f"The 12-month expected loss, {expected:,.0f}, is far from the baseline's 12-month ECL, {ecl:,.0f}. It has "
+            f"a PD of {own / float(exposure):.2%} and an LGD of {expected / own:.1%}. The projection has "
+            f"{defaults / float(exposure):.2%} and, after cures and discounting, {ecl / defaults:.1%}.",
+        )
 
 
 def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_factors: bool) -> None:

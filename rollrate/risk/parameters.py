@@ -1,5 +1,6 @@
 """Each live loan's exposure, PD, LGD and correlation, and a record of where each came from."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.errors import TooLittleData
-from rollrate.models.learning.contract import Floats
+from rollrate.models.learning.contract import Floats, Model, Saved
 from rollrate.models.state.task import STATE
 from rollrate.models.transitions import book_matrix, chain_of
 from rollrate.notes import note
@@ -16,7 +17,7 @@ from rollrate.panel.states import OUTCOMES
 from rollrate.risk.basel import asset_correlation
 from rollrate.risk.basis import Basis
 from rollrate.risk.cohorts import CORRELATION_FIT
-from rollrate.risk.portfolio import starting_portfolio
+from rollrate.risk.portfolio import Portfolio
 from rollrate.risk.projection.tables import PROJECTION_ASSUMPTIONS, PROJECTION_LOANS
 from rollrate.risk.severity import ASSUMED_SEVERITY, SEVERITY, Severity
 
@@ -30,8 +31,14 @@ class Parameters(NamedTuple):
 
 
 def loss_parameters(book: Book) -> Parameters:
-    loans = starting_portfolio(book, market_of(book))
-    pd, pd_basis = _default_probabilities(book, loans)
+    portfolio, settings = Portfolio(book.facts.cut_off, market_of(book)), book.settings
+    portfolio.listed(book)
+    champion = STATE.champion(book) if settings.loss.pd is None and not settings.assumptions.speeds else None
+    work = partial(
+        _scored, portfolio=portfolio, model=champion.model if champion else None, severity=Severity.of(book)
+    )
+    loans = pl.concat(book.map_shards(work)).sort("loan_id")
+    pd, pd_basis = _default_probabilities(book, loans, champion)
     pd = np.where((loans["state"] == "dpd90").to_numpy(), 1.0, pd)
     lgd, lgd_basis = _loss_given_default(book, loans)
     correlation, correlation_basis = _correlation(book, pd)
@@ -48,13 +55,26 @@ def loss_parameters(book: Book) -> Parameters:
     )
 
 
-def _default_probabilities(book: Book, loans: pl.DataFrame) -> tuple[Floats | float, Basis]:
+def _scored(
+    book: Book, index: int, portfolio: Portfolio, model: Model | None, severity: Severity
+) -> pl.DataFrame:
+    """A shard's loans, with their `severity`, and their `pd` if there is a model."""
+    loans = portfolio.shard(book, index)
+    scores = {"severity": severity.predict(loans)}
+    if model:
+        scores["pd"] = model.predict(loans)[:, OUTCOMES.index("default")]
+    return loans.select("loan_id", "state", "region", "balance").hstack(pl.DataFrame(scores))
+
+
+def _default_probabilities(
+    book: Book, loans: pl.DataFrame, champion: Saved | None
+) -> tuple[Floats | float, Basis]:
     """The chance of reaching default within 12 months. What the user assumes comes before any model."""
     if (given := book.settings.loss.pd) is not None:
         return given, Basis("assumed", f"{given:.2%}, from loss.pd in book.toml")
-    if not book.settings.assumptions.speeds and (champion := STATE.champion(book)):
+    if champion:
         source = f"the 12-month {champion.name.replace('_', ' ')}, version {champion.version}"
-        return champion.model.predict(loans)[:, OUTCOMES.index("default")], Basis("modelled", source)
+        return loans["pd"].to_numpy(), Basis("modelled", source)
     projected = book.read(PROJECTION_LOANS).filter(scenario="baseline").sort("loan_id")
     if projected.is_empty():
         raise TooLittleData(
@@ -74,7 +94,7 @@ def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float
     if settings.lgd is not None:
         return settings.lgd, Basis("assumed", f"{settings.lgd:.1%}, from loss.lgd in book.toml")
     count, matrix = book.read(SEVERITY)["liquidations"].item(), book_matrix(book)
-    lgd, source = severity.predict(loans), f"severity ({severity.basis.source})"
+    lgd, source = loans["severity"].to_numpy(), f"severity ({severity.basis.source})"
     # An assumed default rate counts only defaults that are liquidated.
     if count >= settings.min_liquidations and len(matrix) and not book.settings.assumptions.speeds:
         ends = chain_of(matrix).absorption_probabilities().loc["dpd90"]

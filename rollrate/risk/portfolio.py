@@ -1,5 +1,6 @@
 """The loans that are open in a month, with all that is known of them then."""
 
+from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
@@ -20,46 +21,72 @@ CONDITIONS = (
     *("modified", "months_since_modification"),
 )
 """The features that change with events, and not with the mere passing of time."""
+_SAMPLED_LOANS = 2_000
 
 
-def starting_portfolio(book: Book, market: Market) -> pl.DataFrame:
-    """Live and carried loans at the cut-off. One whose state was never given counts as current."""
-    live = book.scan(LOANS).filter(c("standing").is_in(["live", "carried"]))
-    loans = live.select("loan_id", "state", "balance").collect()
-    if unknown := loans["balance"].null_count():
-        note(
-            "warning",
-            f"{unknown:,} live loans have no known balance, and are left out of cash flows and losses.",
-        )
-    loans = loans.filter(c("balance") > 0)
-    if loans.is_empty():
-        raise TooLittleData(
-            f"no loan is live at the cut-off, {book.facts.cut_off:%Y-%m}; "
-            "set as_of to an earlier month to value the book then"
-        )
-    if unknown := loans["state"].null_count():
-        note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
-    return _described(book, market, loans.with_columns(c("state").fill_null("current")), book.facts.cut_off)
+@dataclass(frozen=True)
+class Portfolio:
+    """The live and carried loans at the cut-off, or those that were reported open in a `past` month."""
 
+    month: date
+    market: Market
+    past: bool = False
 
-def past_portfolio(book: Book, market: Market, month: date) -> pl.DataFrame:
-    """The loans that were reported open in an earlier month."""
-    rows = book.scan(PANEL).filter(c("month") == month, c("state").is_in(LIVE), c("balance") > 0)
-    loans = rows.select("loan_id", "state", "balance").collect()
-    if loans.is_empty():
-        raise TooLittleData(f"no loan was reported open in {month:%Y-%m}")
-    return _described(book, market, loans, month)
+    def listed(self, book: Book) -> pl.DataFrame:
+        """Every loan's `loan_id`, `state` and `balance`. It notes what is unknown of them."""
+        loans = pl.concat(self._open(book, index).collect() for index in range(len(book.parts(LOANS.name))))
+        if not self.past and (unknown := loans["balance"].null_count()):
+            note(
+                "warning",
+                f"{unknown:,} live loans have no known balance, and are left out of cash flows and losses.",
+            )
+        if unknown := loans.filter(c("balance") > 0)["state"].null_count():
+            note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
+        loans = _owing(loans)
+        if loans.is_empty():
+            raise TooLittleData(
+                f"no loan was reported open in {self.month:%Y-%m}"
+                if self.past
+                else f"no loan is live at the cut-off, {self.month:%Y-%m}; "
+                "set as_of to an earlier month to value the book then"
+            )
+        return loans.sort("loan_id")
 
+    def shard(self, book: Book, index: int) -> pl.DataFrame:
+        """Each loan's latest row of `loan_months`, dated `month`, with its features. Sorted by id."""
+        return self._described(book, index, _owing(self._open(book, index).collect()))
 
-def _described(book: Book, market: Market, loans: pl.DataFrame, month: date) -> pl.DataFrame:
-    """Each loan's latest row of `loan_months`, dated `month`, with its features. Sorted by id."""
-    wanted, parts = loans.lazy().select("loan_id"), []
-    for panel, terms, records in book.shards(PANEL, LOAN_TERMS, LOANS):
-        rows = panel.filter(c("month") <= month).join(wanted, on="loan_id", how="semi", maintain_order="left")
-        history = loan_months(rows, terms, records)
-        first = derive(history.filter("first"), market).select(
+    def sample(self, book: Book, listed: pl.DataFrame) -> pl.DataFrame:
+        """The same for enough of the listed loans to show what is typical, whatever the shards."""
+        chosen = listed.gather_every(len(listed) // _SAMPLED_LOANS + 1)
+        parts = (self._described(book, index, chosen) for index in range(len(book.parts(LOANS.name))))
+        return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
+
+    def _open(self, book: Book, index: int) -> pl.LazyFrame:
+        if self.past:
+            rows = book.parts(PANEL.name)[index].filter(c("month") == self.month, c("state").is_in(LIVE))
+            # A rebuilt book's late states come from the outcome.
+            rows = rows.filter(state="current") if book.facts.reconstructed else rows
+        else:
+            rows = book.parts(LOANS.name)[index].filter(c("standing").is_in(["live", "carried"]))
+        return rows.select("loan_id", "state", "balance")
+
+    def _described(self, book: Book, index: int, loans: pl.DataFrame) -> pl.DataFrame:
+        panel, terms, records = (book.parts(table.name)[index] for table in (PANEL, LOAN_TERMS, LOANS))
+        wanted = c("loan_id").is_in(loans["loan_id"].implode())
+        history = loan_months(panel.filter(wanted, c("month") <= self.month), terms.filter(wanted), records)
+        first = derive(history.filter("first"), self.market).select(
             "loan_id", c(*CONDITIONS, "indexed_ltv", "balance").name.prefix(FIRST_REPORTED)
         )
-        parts.append(history.filter("last").drop("state", "balance").join(first, on="loan_id"))
-    latest = pl.concat(parts).join(loans, on="loan_id").with_columns(month=pl.lit(month))
-    return derive(latest.sort("loan_id"), market)
+        latest = (
+            history.filter("last")
+            .drop("state", "balance")
+            .join(first, on="loan_id")
+            .join(loans, on="loan_id")
+        )
+        return derive(latest.with_columns(month=pl.lit(self.month)).sort("loan_id"), self.market)
+
+
+def _owing(loans: pl.DataFrame) -> pl.DataFrame:
+    """A loan whose state was never given counts as current."""
+    return loans.filter(c("balance") > 0).with_columns(c("state").fill_null("current"))

@@ -86,11 +86,12 @@ class Severity(Data):
         """From the design's terms times the coefficients."""
         if not self.design.terms:
             return np.full(len(scores), self.mean)
-        return _bent(self.intercept + scores.astype(float))
+        return _bent(self.intercept + scores).astype(float)
 
 
 def _bent(line: Floats) -> Floats:
-    return _BEND * np.logaddexp(0, line / _BEND)
+    # This is `_BEND * logaddexp(0, line / _BEND)`, in steps that NumPy does many times faster.
+    return np.maximum(line, 0) + _BEND * np.log(1 + np.exp(-np.abs(line) / _BEND))
 
 
 def build_severity(book: Book) -> Frames:

@@ -57,7 +57,7 @@ class Shock(Section):
 
 
 class ProjectionSettings(Section):
-    paths: int = Field(default=200, ge=0, le=100_000)
+    paths: int = Field(default=200, ge=0, le=5_000)
     """Simulated paths, which give the bands. With fewer than 2 there are none."""
     reversion_months: int = Field(default=36, ge=1)
     """Months that rates take to reach their long-run values after a scenario ends."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from datetime import date
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,17 @@ from rollrate.models.learning.contract import Model
 from rollrate.models.monthly.task import MONTHLY
 from rollrate.models.transitions import count_moves, counts_of, with_next_state
 from rollrate.months import shift_month
-from rollrate.notes import collect_notes, note
-from rollrate.panel.features import derive, market_of
+from rollrate.notes import note
+from rollrate.panel.features import market_of
+from rollrate.panel.market import Market
 from rollrate.panel.states import EXITS
 from rollrate.panel.tables import LOANS, PANEL
 from rollrate.risk.basis import assumed_names
-from rollrate.risk.portfolio import past_portfolio
-from rollrate.risk.projection.choice import completed, trusted
-from rollrate.risk.projection.contract import Integers, with_contract
-from rollrate.risk.projection.drivers import matrix_driver
-from rollrate.risk.projection.engine import FLOWS, partial_prepayment_rate, project
+from rollrate.risk.portfolio import Portfolio
+from rollrate.risk.projection.choice import completed, partial_prepayment_rate, trusted
+from rollrate.risk.projection.contract import Integers, UsualTerms, with_contract
+from rollrate.risk.projection.drivers import Driver, matrix_driver
+from rollrate.risk.projection.engine import FLOWS, Projection, project
 from rollrate.risk.projection.tables import DEFAULTED, END_BALANCE, MONTH, PREPAID
 from rollrate.risk.scenarios.paths import BASELINE, MARKET_INPUTS, place_of, under
 from rollrate.tables import Column, Frames, Table
@@ -34,7 +36,7 @@ _SERIES = Column(
     "series",
     "text",
     "What happened; the forecast on the built-in baseline of the time; the same model on the macro path that "
-    "followed, if it has macro inputs; or the plain matrix, if the forecast is another model's.",
+    "followed, if that differs; or the plain matrix, if the forecast is another model's.",
     ("actual", "forecast", "hindsight", "matrix"),
 )
 _ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any.")
@@ -74,38 +76,52 @@ class EarlierFits(NamedTuple):
     models: Mapping[str, Model]
 
 
+class _Plan(NamedTuple):
+    portfolio: Portfolio
+    usual: UsualTerms
+    runs: dict[str, tuple[Driver, Market]]
+    partial: float
+    months: int
+
+
 def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
     start, months = _window(book, earlier)
     market = market_of(book)
-    then = under(market, BASELINE, start, book.settings.projection)
-    # What had to be assumed then is marked in the tables, and does not qualify today's figures.
-    with collect_notes():
-        loans = MONTHLY.judged(book, past_portfolio(book, then, start))
-        require(len(loans), 1, f"loans were current in {start:%Y-%m}")
-        loans, _ = with_contract(loans, book.facts.asset_class)
-    counts = _counts(book, start)
+    portfolio = Portfolio(start, under(market, BASELINE, start, book.settings.projection), past=True)
+    loans, counts = portfolio.listed(book), _counts(book, start)
     require(int(counts.sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
+    sample = portfolio.sample(book, loans)
+    usual = UsualTerms.of(sample, book.facts.asset_class)
+    sample = with_contract(sample, usual)
     matrix, refitted = matrix_driver(counts, book.facts.step), _model(book, start, earlier)
-    model = trusted(*refitted, book, counts, loans, then) if refitted else None
-    runs = {"forecast": (model or matrix, then)}
-    if model and set(model.inputs) & set(MARKET_INPUTS):
+    model = trusted(*refitted, book, counts, sample, portfolio.market) if refitted else None
+    runs = {"forecast": (model or matrix, portfolio.market)}
+    if model and set(model.design.inputs) & set(MARKET_INPUTS):
         runs["hindsight"] = (model, market)
     if model:
-        runs["matrix"] = (matrix, then)
+        runs["matrix"] = (matrix, portfolio.market)
+    runs = {
+        name: (completed(driver, book, counts, loans, sample), path) for name, (driver, path) in runs.items()
+    }
 
-    early, actual = partial_prepayment_rate(book, start), _actual(book, loans, start, months)
-    paths, seed = book.settings.projection.paths, book.settings.seed
-    run = partial(project, loans, partial=early, horizon=months, paths=paths, seed=seed)
+    actual = _actual(book, loans, start, months)
     series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
-    for name, (fitted, path) in runs.items():
-        driver = completed(fitted, book, counts, loans)
-        result = run(driver, partial(derive, market=path))
-        flows = result.flows
-        if len(result.paths) > 1:
-            low, high = np.quantile(result.paths[:, :, FLOWS.index("defaulted")].sum(axis=1), [0.05, 0.95])
+    work = partial(
+        _forecasts, plan=_Plan(portfolio, usual, runs, partial_prepayment_rate(book, start), months)
+    )
+    parts = [part for part in book.map_shards(work) if part]
+    results = {name: reduce(add, (part[name] for part in parts)) for name in runs}
+    for name, result in results.items():
+        if name == "hindsight" and np.allclose(result.expected, results["forecast"].expected, rtol=1e-6):
+            continue
+        flows, bases = result.flows, runs[name][0].bases
+        if result.simulated.shape[1] > 1:
+            low, high = np.quantile(
+                result.simulated[:, :, FLOWS.index("defaulted")].sum(axis=0), [0.05, 0.95]
+            )
             flows = flows.with_columns(defaulted_low=low, defaulted_high=high)
-        source = pl.lit(driver.bases["speeds"].source)
-        series.append(flows.with_columns(assumed_names(driver.bases), series=pl.lit(name), model=source))
+        source = pl.lit(bases["speeds"].source)
+        series.append(flows.with_columns(assumed_names(bases), series=pl.lit(name), model=source))
     rows = pl.concat(series, how="diagonal_relaxed")
     totals = rows.group_by("series", maintain_order=True).agg(
         c("prepaid", "defaulted").sum(),
@@ -124,6 +140,14 @@ def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
         "balance": loans["balance"].sum(),
     }
     return {BACKTEST.name: rows, BACKTEST_SUMMARY.name: totals.with_columns(**errors, **facts)}
+
+
+def _forecasts(book: Book, index: int, plan: _Plan) -> dict[str, Projection]:
+    """A shard's, or none if it has no loan to follow."""
+    loans = with_contract(plan.portfolio.shard(book, index), plan.usual)
+    paths, seed = book.settings.projection.paths, book.settings.seed
+    run = partial(project, loans, partial=plan.partial, horizon=plan.months, paths=paths, seed=seed)
+    return {name: run(driver, market) for name, (driver, market) in plan.runs.items() if len(loans)}
 
 
 def _window(book: Book, earlier: EarlierFits | None) -> tuple[date, int]:
@@ -172,17 +196,18 @@ def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.Dat
     end, ids = shift_month(start, months), loans.lazy().select("loan_id")
     known = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "state")
     records = known.join(ids, on="loan_id", how="semi").collect()
-    rows = book.scan(PANEL).filter(c("month") > start, c("month") <= end).join(ids, on="loan_id", how="semi")
-    rows = rows.join(records.lazy().select("loan_id", "exit_balance"), on="loan_id")
+    exits = records.lazy().select("loan_id", "exit_balance")
+    shards = (
+        panel.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
+        for (panel,) in book.shards(PANEL)
+    )
     # A payoff after a gap, as in a quarterly book, has no opening balance to split.
     amounts = {
         "prepaid": pl.coalesce("prepaid", pl.when(c("state") == "prepaid").then("exit_balance")),
         "defaulted": pl.when(c("state") == "liquidated").then("exit_balance"),
         "end_balance": c("balance"),
     }
-    cents = (
-        (amount * 100).round().cast(pl.Int64).sum().alias(name) / 100 for name, amount in amounts.items()
-    )
+    cents = [(amount * 100).round().cast(pl.Int64).sum().alias(name) for name, amount in amounts.items()]
     gone = (c("state") == "removed") | (~c("state").is_in(EXITS).fill_null(False) & (c("last_month") < end))
     unseen = (
         records.filter(gone, c("last_month") <= end)
@@ -195,6 +220,7 @@ def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.Dat
             f"{share:.0%} of the back-test's balance was removed or stopped reporting, so its actual "
             "prepayments and liquidations are too low.",
         )
-    actual = rows.group_by("month").agg(cents).sort("month").collect()
+    sums = pl.concat(rows.group_by("month").agg(cents).collect() for rows in shards)
+    actual = sums.group_by("month").agg(pl.all().sum() / 100).sort("month")
     require(len(actual), 1, f"reports of the loans follow {start:%Y-%m}")
     return actual

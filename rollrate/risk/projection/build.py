@@ -1,31 +1,28 @@
 """Project the starting portfolio under each scenario."""
 
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Self
 
 import numpy as np
 import polars as pl
 
 from rollrate.book import Book
 from rollrate.notes import note
-from rollrate.panel.features import derive, market_of
+from rollrate.panel.features import market_of
 from rollrate.panel.labels import HORIZON
-from rollrate.panel.market import Market
+from rollrate.progress import progress
 from rollrate.risk.basis import Basis, assumed_names
-from rollrate.risk.portfolio import CONDITIONS, FIRST_REPORTED, starting_portfolio
-from rollrate.risk.projection.choice import choose_driver
-from rollrate.risk.projection.contract import with_contract
+from rollrate.risk.portfolio import CONDITIONS, FIRST_REPORTED, Portfolio
+from rollrate.risk.projection.choice import choose_driver, partial_prepayment_rate
+from rollrate.risk.projection.contract import UsualTerms, with_contract
 from rollrate.risk.projection.drivers import Driver
-from rollrate.risk.projection.engine import (
-    FLOWS,
-    WATCHED_MONTHS,
-    Projection,
-    partial_prepayment_rate,
-    project,
-)
+from rollrate.risk.projection.engine import FLOWS, WATCHED_MONTHS, Projection, project
 from rollrate.risk.projection.tables import PROJECTION_ASSUMPTIONS, PROJECTION_BANDS
 from rollrate.risk.scenarios.build import scenarios_of
-from rollrate.risk.scenarios.paths import DRIVEN, MEASURE_NAMES, under
+from rollrate.risk.scenarios.paths import DRIVEN, MEASURE_NAMES, Scenario, under
 from rollrate.risk.severity import Severity
 from rollrate.tables import Frames
 
@@ -39,43 +36,107 @@ _ASSUMED = {
 }
 
 
+@dataclass(frozen=True)
+class Plan:
+    """All that is decided for the whole book, so that each shard of loans can be projected by itself."""
+
+    portfolio: Portfolio
+    usual: UsualTerms
+    driver: Driver
+    severity: Severity
+    partial: float
+    """The monthly rate of part prepayments."""
+    scenarios: dict[str, Scenario]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some loans' projections. A scenario that no model responds to has none, and equals the baseline."""
+
+    results: dict[str, Projection]
+    starts: pl.DataFrame
+    """Each loan's `state`, `balance` and `reference_pd`, and the terms that may have had to be assumed."""
+
+    def __add__(self, other: Self) -> "Part":
+        results = {name: result + other.results[name] for name, result in self.results.items()}
+        return Part(results, pl.concat([self.starts, other.starts]))
+
+
 def build_projection(book: Book) -> Iterator[Frames]:
-    market, settings, cut_off = market_of(book), book.settings, book.facts.cut_off
-    loans, assumed_terms = with_contract(starting_portfolio(book, market), book.facts.asset_class)
-    driver, severity = choose_driver(book, loans, market), Severity.of(book)
-    bases = driver.bases | {"severity": severity.basis}
-    for name, basis in driver.bases.items():
-        if basis.kind == "assumed":
-            note("assumed", f"{_ASSUMED[name]} assumed: {basis.source}.")
-    early = 0.0 if settings.assumptions.speeds else partial_prepayment_rate(book, cut_off)
-    if early:
-        bases["part prepayments"] = Basis("observed", f"{early:.3%} of a current loan's balance a month")
-    if assumed_terms:
-        bases["terms"] = Basis("assumed", "; ".join(assumed_terms))
+    plan = prepare(book)
+    return combine(book, plan, book.map_shards(partial(project_shard, plan=plan)))
+
+
+def prepare(book: Book) -> Plan:
+    portfolio = Portfolio(book.facts.cut_off, market_of(book))
+    listed = portfolio.listed(book)
+    sample = portfolio.sample(book, listed)
+    usual = UsualTerms.of(sample, book.facts.asset_class)
+    driver = choose_driver(book, listed, with_contract(sample, usual), portfolio.market)
+    early = 0.0 if book.settings.assumptions.speeds else partial_prepayment_rate(book, portfolio.month)
+    return Plan(portfolio, usual, driver, Severity.of(book), early, scenarios_of(book))
+
+
+def project_shard(book: Book, index: int, plan: Plan) -> Part | None:
+    """None if the shard has no live loan. Draws are seeded by loan, so they do not depend on the shards."""
+    loans, settings = plan.portfolio.shard(book, index), book.settings.projection
+    if loans.is_empty():
+        return None
+    loans, results = with_contract(loans, plan.usual), {}
+    inputs = (*plan.driver.design.inputs, *plan.severity.design.inputs)
+    run = partial(project, partial=plan.partial, paths=settings.paths, seed=book.settings.seed)
+    for name, scenario in plan.scenarios.items():
+        if name == "baseline" or _felt(scenario.differs_in(plan.scenarios["baseline"]), inputs):
+            progress(f"{name}, shard {index + 1}")
+            market = under(plan.portfolio.market, scenario, plan.portfolio.month, settings)
+            results[name] = run(loans, plan.driver, market, plan.severity)
+    reference = _reference_pd(loans, plan)
+    return Part(
+        results, loans.select("state", "balance", "maturity_month", "rate", "age", reference_pd=reference)
+    )
+
+
+def combine(book: Book, plan: Plan, parts: Iterable[Part | None]) -> Iterator[Frames]:
+    """The tables, from every shard's part in order."""
+    whole = reduce(add, filter(None, parts))
+    bases, baseline = _bases(book, plan, whole.starts), whole.results["baseline"]
     rows = [(name, *basis) for name, basis in bases.items()]
     yield {"projection_assumptions": pl.DataFrame(rows, schema=PROJECTION_ASSUMPTIONS.schema, orient="row")}
-
-    scenarios = scenarios_of(book)
-    markets = {name: under(market, each, cut_off, settings.projection) for name, each in scenarios.items()}
-    starts = loans.select(
-        "state", "balance", reference_pd=_reference_pd(loans, driver, markets["baseline"], early)
-    )
-    run = partial(project, loans, driver, severity=severity, partial=early, paths=settings.projection.paths)
-    baseline = run(partial(derive, market=markets["baseline"]), seed=settings.seed)
-    for name, scenario in scenarios.items():
-        measures = scenario.differs_in(scenarios["baseline"])
-        moves = _felt(measures, (*driver.inputs, *severity.design.inputs))
-        result = run(partial(derive, market=markets[name]), seed=settings.seed) if moves else baseline
-        _check_effect(name, measures, driver, result, baseline)
+    for name, scenario in plan.scenarios.items():
+        result = whole.results.get(name, baseline)
+        _check_effect(name, scenario.differs_in(plan.scenarios["baseline"]), plan.driver, result, baseline)
         _check_range(name, result)
         flows = result.flows.filter(c("begin_balance") >= _HALF_CENT)
         frames = {
             "projection": flows.with_columns(speeds(c("begin_balance"), c("prepaid"), c("defaulted"))),
             "projection_summary": _summary(result.flows),
             "projection_bands": _bands(result, flows["month"]),
-            "projection_loans": result.loans.hstack(starts),
+            "projection_loans": result.loans.hstack(whole.starts).sort("loan_id"),
         }
         yield {key: f.with_columns(assumed_names(bases), scenario=pl.lit(name)) for key, f in frames.items()}
+
+
+def _bases(book: Book, plan: Plan, starts: pl.DataFrame) -> dict[str, Basis]:
+    """Where the parameters came from. It notes those that are assumed."""
+    for name, basis in plan.driver.bases.items():
+        if basis.kind == "assumed":
+            note("assumed", f"{_ASSUMED[name]} assumed: {basis.source}.")
+    bases = plan.driver.bases | {"severity": plan.severity.basis}
+    if plan.partial:
+        bases["part prepayments"] = Basis(
+            "observed", f"{plan.partial:.3%} of a current loan's balance a month"
+        )
+    terms = plan.usual.assumed(starts["maturity_month"].null_count(), starts["rate"].null_count())
+    given = book.settings.assumptions
+    if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
+        terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
+    for text in terms:
+        note("assumed", f"{text}.")
+    if given.speeds and (late := starts["state"].is_in(["dpd30", "dpd60"]).sum()):
+        note(
+            "warning", f"{late:,} loans are late, but default no faster than the rest at the assumed speeds."
+        )
+    return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
 
 
 def speeds(begin: pl.Expr, prepaid: pl.Expr, defaulted: pl.Expr, suffix: str = "") -> list[pl.Expr]:
@@ -101,21 +162,20 @@ def roll_faults(projection: pl.DataFrame) -> list[str]:
     ]
 
 
-def _reference_pd(loans: pl.DataFrame, driver: Driver, market: Market, early: float) -> pl.Series:
+def _reference_pd(loans: pl.DataFrame, plan: Plan) -> pl.Series:
     """The PD over the same months had nothing happened since the first report. So ageing alone is no rise in risk."""
-
-    def as_first_reported(rows: pl.DataFrame) -> pl.DataFrame:
-        then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "indexed_ltv", "balance")}
-        ltv = pl.when(then["balance"] > 0).then(then["indexed_ltv"] * c("balance") / then["balance"])
-        return derive(rows, market).with_columns(
-            *(pl.coalesce(then[name], name).alias(name) for name in CONDITIONS if "modifi" not in name),
-            modified=then["modified"],
-            months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
-            indexed_ltv=pl.coalesce(ltv, "indexed_ltv"),
-        )
-
-    current = loans.with_columns(state_code=pl.lit(0, pl.Int64))
-    return project(current, driver, as_first_reported, partial=early, horizon=HORIZON).loans["pd_12m"]
+    then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "indexed_ltv", "balance")}
+    ltv = pl.when(then["balance"] > 0).then(then["indexed_ltv"] * c("balance") / then["balance"])
+    as_first_reported = loans.with_columns(
+        *(pl.coalesce(then[name], name).alias(name) for name in CONDITIONS if "modifi" not in name),
+        modified=then["modified"],
+        months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
+        indexed_ltv=pl.coalesce(ltv, "indexed_ltv"),
+        state_code=pl.lit(0),
+    )
+    return project(as_first_reported, plan.driver, None, partial=plan.partial, horizon=HORIZON).loans[
+        "pd_12m"
+    ]
 
 
 def _felt(measures: list[str], inputs: Collection[str]) -> list[str]:
@@ -127,8 +187,8 @@ def _check_effect(
     name: str, measures: list[str], driver: Driver, result: Projection, baseline: Projection
 ) -> None:
     """`measures` are those in which the scenario differs from the baseline."""
-    unfelt = [measure for measure in measures if measure not in _felt(measures, driver.inputs)]
-    same = np.allclose(result.flows.select(FLOWS), baseline.flows.select(FLOWS), rtol=1e-7)
+    unfelt = [measure for measure in measures if measure not in _felt(measures, driver.design.inputs)]
+    same = np.allclose(result.expected, baseline.expected, rtol=1e-6)
     if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unfelt)):
         outcome = "it equals the baseline" if same else "only part of its effect shows"
         note(
@@ -144,9 +204,9 @@ def _check_effect(
 
 def _check_range(name: str, result: Projection) -> None:
     shares = [
-        f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model, {share:.0%}"
-        for (model, field), share in result.outside.items()
-        if share > _MOST_OUTSIDE
+        f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model, {amount / result.watched:.0%}"
+        for (model, field), amount in result.outside.items()
+        if amount > _MOST_OUTSIDE * result.watched
     ]
     if shares:
         note(
@@ -170,13 +230,13 @@ def _summary(flows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _bands(result: Projection, months: pl.Series) -> pl.DataFrame:
-    if len(result.paths) < 2:
+    if result.simulated.shape[1] < 2:
         return PROJECTION_BANDS.empty()
-    flows = dict(zip(FLOWS, np.moveaxis(result.paths[:, : len(months)], 2, 0), strict=True))
+    flows = dict(zip(FLOWS, result.simulated[: len(months)].T, strict=True))
     begin = np.maximum(flows["begin_balance"], _HALF_CENT)
     measures = {
         "end_balance": flows["end_balance"],
-        "cpr": 1 - (1 - flows["prepaid"] / begin) ** 12,
+        "cpr": 1 - (1 - flows["prepaid"] / begin).clip(0) ** 12,
         "cdr": 1 - (1 - flows["defaulted"] / begin) ** 12,
         "cumulative_loss": flows["loss"].cumsum(axis=1),
     }

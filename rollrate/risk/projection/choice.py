@@ -1,6 +1,7 @@
 """Choose a book's driver, and mend it where a thin or peculiar history would understate losses."""
 
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -14,8 +15,8 @@ from rollrate.notes import note
 from rollrate.panel.features import derive
 from rollrate.panel.market import Market
 from rollrate.panel.states import LIVE
+from rollrate.panel.tables import PANEL
 from rollrate.risk.basis import Basis
-from rollrate.risk.projection.chances import model_chances
 from rollrate.risk.projection.contract import Integers
 from rollrate.risk.projection.drivers import (
     DEFAULT,
@@ -25,21 +26,22 @@ from rollrate.risk.projection.drivers import (
     matrix_driver,
     model_driver,
 )
-from rollrate.risk.projection.months import Months
+from rollrate.risk.scenarios.paths import place_of
 
 c = pl.col
 ASSUMED_LIQUIDATION_RATE = {"mortgage": 0.025, "consumer": 0.3}
 _FEW_DEFAULTS = 20
-_SAMPLED_LOANS = 2_000
+_SHORT_MONTHS = 24
 # Instalments that a loan in each late state has typically missed, and the most that they may change a move.
 _MISSED = {1: 1, 2: 2, 3: 5}
 _MOST_SHIFT = 0.2
 _RARE_MOVE = 1e-3
 
 
-def choose_driver(book: Book, loans: pl.DataFrame, market: Market) -> Driver:
+def choose_driver(book: Book, listed: pl.DataFrame, sample: pl.DataFrame, market: Market) -> Driver:
+    """`listed` and `sample` are the portfolio's, the sample with its contract."""
     if book.settings.assumptions.speeds:
-        return assumed_driver(book.settings.assumptions, loans)
+        return assumed_driver(book.settings.assumptions)
     counts = counts_of(book_matrix(book))
     if not counts.any():
         raise TooLittleData(
@@ -48,14 +50,8 @@ def choose_driver(book: Book, loans: pl.DataFrame, market: Market) -> Driver:
     champion = MONTHLY.champion(book)
     # A champion matrix counts the training loans alone. The whole book's is the same model on more of them.
     if champion and (champion.name != "matrix" or "monthly" in book.settings.registry.pin):
-        driver = trusted(
-            champion.model,
-            f"the monthly {champion.name}, version {champion.version}",
-            book,
-            counts,
-            loans,
-            market,
-        )
+        source = f"the monthly {champion.name}, version {champion.version}"
+        driver = trusted(champion.model, source, book, counts, sample, market)
     else:
         driver = matrix_driver(counts, book.facts.step)
         why = "No monthly model beats the plain matrix" if champion else "There is no monthly model"
@@ -65,11 +61,29 @@ def choose_driver(book: Book, loans: pl.DataFrame, market: Market) -> Driver:
             "warning",
             f"PDs and losses are very uncertain, because so few moves into default were seen: {defaults:,}.",
         )
-    return completed(driver, book, counts, loans)
+    if (history := place_of(book.facts.cut_off) - place_of(book.facts.first_month)) < _SHORT_MONTHS:
+        note(
+            "warning",
+            f"Lifetime figures are drawn from only {history} months of history. New loans default less than "
+            "seasoned ones, so a young book's losses are likely to be understated.",
+        )
+    return completed(driver, book, counts, listed, sample)
+
+
+def partial_prepayment_rate(book: Book, until: date) -> float:
+    """The share of what they still owe that loans which stay current prepay in a month, where balances are exact."""
+    exact = (c("state") == "current") & (c("balance_basis") == "reported") & c("prepaid").is_not_null()
+    # Whole cents add up to the same total in any order.
+    cents = (c("prepaid", "balance").clip(0) * 100).round().cast(pl.Int128).sum()
+    totals = (
+        panel.filter(exact, c("month") <= until).select(cents).collect() for (panel,) in book.shards(PANEL)
+    )
+    prepaid, balance = pl.concat(totals).sum().row(0)
+    return prepaid / (prepaid + balance) if prepaid else 0.0
 
 
 def trusted(
-    model: Model, source: str, book: Book, counts: Integers, loans: pl.DataFrame, market: Market
+    model: Model, source: str, book: Book, counts: Integers, sample: pl.DataFrame, market: Market
 ) -> Driver:
     """The model, with the book's matrix for the late states in which it cannot be relied on."""
     plain: dict[str, list[int]] = {}
@@ -78,7 +92,7 @@ def trusted(
             plain.setdefault("late states are rebuilt from outcomes", []).append(state)
         elif counts[state].sum() < book.settings.models.min_events:
             plain.setdefault("too few moves were seen", []).append(state)
-        elif _reads_arrears(model, state, _sample(loans), market):
+        elif _reads_arrears(model_driver(model, source, counts), state, sample, market):
             plain.setdefault("the model reads missed payments from the balance", []).append(state)
     for reason, states in plain.items():
         source += (
@@ -87,28 +101,24 @@ def trusted(
     return model_driver(model, source, counts, [state for states in plain.values() for state in states])
 
 
-def _reads_arrears(model: Model, state: int, loans: pl.DataFrame, market: Market) -> bool:
+def _reads_arrears(driver: Driver, state: int, loans: pl.DataFrame, market: Market) -> bool:
     """Whether a move depends on how far the balance lags its schedule, which projected inputs cannot show.
 
     Where loans are charged off after a set time, a model can learn that time from the balance alone. It would
     then never liquidate a projected loan.
     """
     lagging = derive(loans.with_columns(c("balance") + _MISSED[state] * c("principal")), market)
-    means = np.array(
-        [model_chances(model, Months.first(rows), [state])[0].mean(axis=1) for rows in (loans, lagging)]
-    )
+    means = np.array([driver.first_chances(rows)[:, state].mean(axis=0) for rows in (loans, lagging)])
     return bool(np.any(np.ptp(means, axis=0) > _MOST_SHIFT * means.max(axis=0) + _RARE_MOVE))
 
 
-def _sample(loans: pl.DataFrame) -> pl.DataFrame:
-    return loans.gather_every(len(loans) // _SAMPLED_LOANS + 1)
-
-
-def completed(driver: Driver, book: Book, counts: Integers, loans: pl.DataFrame) -> Driver:
+def completed(
+    driver: Driver, book: Book, counts: Integers, listed: pl.DataFrame, sample: pl.DataFrame
+) -> Driver:
     """A loss that a short history has not yet shown is not impossible. Adds the moves that lead to one."""
-    usual = driver.chances(Months.first(_sample(loans))).mean(axis=2)
+    usual = driver.first_chances(sample).mean(axis=0)
     added, bases = np.zeros_like(usual), dict(driver.bases)
-    held = set(loans["state_code"])
+    held = set(map(LIVE.index, listed["state"].unique()))
     for state in reversed(range(DEFAULT)):
         safe = _cannot_default(usual + added)
         if state in safe and any(other <= state for other in safe & held):
@@ -130,12 +140,7 @@ def completed(driver: Driver, book: Book, counts: Integers, loans: pl.DataFrame)
             f"{rate:.1%} of defaulted loans a month{', with no cures' if thin else ''}, because too few "
             f"liquidations were seen ({seen:,}); set projection.liquidation_rate in book.toml to change it",
         )
-    if not added.any():
-        return driver
-    kept = (1 - added.sum(axis=1))[:, None, None]
-    return replace(
-        driver, chances=lambda months: driver.chances(months) * kept + added[:, :, None], bases=bases
-    )
+    return replace(driver.mixed(added), bases=bases)
 
 
 def _cannot_default(matrix: Floats) -> set[int]:

@@ -1,18 +1,25 @@
 """What each loan owes, month by month, if it pays as agreed."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.models.learning.contract import Floats
 from rollrate.months import month_number, months_between
-from rollrate.notes import note
 from rollrate.panel.schedule import amortisation_end, annuity_factor
 from rollrate.panel.states import LIVE
 from rollrate.settings.tapes import AssetClass
 
 c = pl.col
 Integers = NDArray[np.int64]
+TERMS = (
+    *("state_code", "balance", "deferred", "accrued", "monthly_rate"),
+    *("principal", "growth", "behind", "waiting", "due"),
+)
+"""What the engines read of a loan."""
+LANES = 64
+"""The loans in a batch. The compiled loops run across them."""
 RUN_ON_MONTHS = 60
 """A loan that is still open this long after maturity is liquidated."""
 _ASSUMED_MONTHS_LEFT = {"mortgage": 240, "consumer": 36}
@@ -20,32 +27,49 @@ _ASSUMED_MONTHS_LEFT = {"mortgage": 240, "consumer": 36}
 _MOST_MONTHS_LEFT = 1200
 
 
-def with_contract(loans: pl.DataFrame, asset_class: AssetClass) -> tuple[pl.DataFrame, list[str]]:
-    """Adds the columns that `owed` reads. Also says, and notes, what had to be assumed for them.
+class UsualTerms(NamedTuple):
+    """What stands in for a loan's missing terms."""
+
+    months_left: int
+    rate: float
+
+    @classmethod
+    def of(cls, loans: pl.DataFrame, asset_class: AssetClass) -> Self:
+        left = (
+            months_between("month", "maturity_month")
+            .median()
+            .ceil()
+            .fill_null(_ASSUMED_MONTHS_LEFT[asset_class])
+        )
+        return cls(*loans.select(left.cast(pl.Int64), c("rate").median().fill_null(0)).row(0))
+
+    def assumed(self, no_maturity: int, no_rate: int) -> list[str]:
+        """The same in words, given how many loans lack each."""
+        return [
+            f"{count:,} loans have no {what}, and are given {value}"
+            for count, what, value in (
+                (no_maturity, "maturity date", f"{self.months_left} months"),
+                (no_rate, "interest rate", f"{self.rate:.2%}"),
+            )
+            if count
+        ]
+
+
+def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
+    """Adds the `TERMS`.
 
     Every kind of loan repays `principal` with its next instalment, and `growth` more with each one after:
     an annuity's principal grows at its rate, a linear loan's is level, and an interest-only loan's is 0.
-    Whatever is left, such as a balloon or a deferred balance, falls due in month `due`.
+    It is `behind` by some instalments, or `waiting` some months for its first. Whatever is left, such as a
+    balloon or a deferred balance, falls due in month `due`.
     """
     now = month_number("month")
     left = months_between("month", "maturity_month")
-    usual_left = loans.select(left.median().ceil().fill_null(_ASSUMED_MONTHS_LEFT[asset_class])).item()
-    usual_rate = loans.select(c("rate").median().fill_null(0)).item()
-    assumed = [
-        f"{count:,} loans have no {what}, and are given {value}"
-        for count, what, value in (
-            (loans["maturity_month"].null_count(), "maturity date", f"{usual_left:.0f} months"),
-            (loans["rate"].null_count(), "interest rate", f"{usual_rate:.2%}"),
-        )
-        if count
-    ]
-    for text in assumed:
-        note("assumed", f"{text}.")
     state = c("state").cast(pl.Enum(LIVE)).to_physical().cast(pl.Int64)
     loans = loans.with_columns(
         state_code=state,
-        yearly_rate=c("rate").fill_null(usual_rate),
-        left=left.fill_null(int(usual_left)).clip(upper_bound=_MOST_MONTHS_LEFT).cast(pl.Int64),
+        yearly_rate=c("rate").fill_null(usual.rate),
+        left=left.fill_null(usual.months_left).clip(upper_bound=_MOST_MONTHS_LEFT).cast(pl.Int64),
         behind=c("months_late").fill_null(state),
         waiting=(months_between("month", "first_payment_month") - 1).clip(0).fill_null(0).cast(pl.Int64),
         deferred=c("deferred_balance").fill_null(0).clip(0, c("balance")),
@@ -74,17 +98,4 @@ def with_contract(loans: pl.DataFrame, asset_class: AssetClass) -> tuple[pl.Data
     ends = pl.when(needed.is_finite() & (c("deferred") == 0)).then(
         (needed - 1e-6).ceil().clip(1, 1e6).cast(pl.Int64)
     )
-    return loans.with_columns(due=pl.min_horizontal("left", ends - c("behind") + c("waiting"))), assumed
-
-
-def owed(loans: pl.DataFrame, owner: Integers, ahead: Integers) -> Floats:
-    """The balance of loan `owner`, `ahead` months on, once it has paid every instalment due by then."""
-    balance, deferred, principal, growth, behind, waiting, due = (
-        loans[name].to_numpy()[owner]
-        for name in ("balance", "deferred", "principal", "growth", "behind", "waiting", "due")
-    )
-    payments = behind + np.maximum(ahead - waiting, 0)
-    summed = np.divide(
-        np.expm1(payments * np.log1p(growth)), growth, out=payments.astype(float), where=growth != 0
-    )
-    return np.where(ahead < due, np.maximum(balance - principal * summed, deferred), 0.0)
+    return loans.with_columns(due=pl.min_horizontal("left", ends - c("behind") + c("waiting")))

@@ -1,23 +1,23 @@
-"""Project a portfolio, a batch of loans at a time, so that memory does not grow with the book."""
+"""Project a portfolio, a batch of loans at a time, so that memory does not grow with its months."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
+from functools import reduce
+from typing import Self
 
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.blas import one_thread
 from rollrate.models.learning.contract import Floats
 from rollrate.months import shift_month
-from rollrate.panel.states import CHAIN, LIVE
-from rollrate.panel.tables import PANEL
-from rollrate.progress import progress
+from rollrate.panel.market import Market
 from rollrate.risk.basis import Basis
-from rollrate.risk.projection.contract import RUN_ON_MONTHS, owed
-from rollrate.risk.projection.drivers import CURRENT, LIQUIDATED, Driver
-from rollrate.risk.projection.months import Derive, Months
+from rollrate.risk.projection.contract import LANES, RUN_ON_MONTHS, TERMS, Integers
+from rollrate.risk.projection.drivers import Driver
+from rollrate.risk.projection.months import Batch, Months
 from rollrate.risk.scenarios.paths import MARKET_INPUTS
 from rollrate.risk.severity import Severity
 
@@ -26,96 +26,124 @@ Ranges = dict[tuple[str, str], tuple[float, float]]
 FLOWS = ("begin_balance", "scheduled_principal", "prepaid", "defaulted", "end_balance", "interest", "loss")
 WATCHED_MONTHS = 36
 """Inputs are set against the models' ranges over this many months."""
-_BATCH_ROWS = 60_000
+# The loans that a thread takes at a time.
+_GROUP = 8 * LANES
 _NO_LOSS = Severity(mean=0, basis=Basis("assumed", "losses are not wanted"))
 
 
 @dataclass(frozen=True)
 class Projection:
-    flows: pl.DataFrame
-    """`month` and the book's expected `FLOWS`."""
+    start: date
+    expected: Floats
+    """Months × `FLOWS`."""
+    simulated: Floats
+    """Months × paths × `FLOWS`."""
     loans: pl.DataFrame
     """`loan_id`, `pd_12m`, and the discounted `ecl_12m` and `ecl_lifetime`."""
-    paths: Floats
-    """Simulated paths × months × `FLOWS`."""
+    watched: float
+    """The opening balance, added up over each loan's watched months."""
     outside: dict[tuple[str, str], float]
-    """By model and market input, the share of balance and months that is beyond the model's range."""
+    """By model and market input, the part of that which is beyond the model's range."""
+
+    @property
+    def flows(self) -> pl.DataFrame:
+        """The expected flows, with their `month`."""
+        dates = pl.Series(
+            "month", [shift_month(self.start, ahead + 1) for ahead in range(len(self.expected))]
+        )
+        return pl.DataFrame(self.expected, schema=FLOWS, orient="row").insert_column(0, dates)
+
+    def __add__(self, other: Self) -> "Projection":
+        """The projection of both portfolios together."""
+        return Projection(
+            self.start,
+            _added(self.expected, other.expected),
+            _added(self.simulated, other.simulated),
+            pl.concat([self.loans, other.loans]),
+            self.watched + other.watched,
+            {key: amount + other.outside[key] for key, amount in self.outside.items()},
+        )
+
+
+def _added(one: Floats, other: Floats) -> Floats:
+    shorter, longer = sorted((one, other), key=len)
+    return np.concatenate([longer[: len(shorter)] + shorter, longer[len(shorter) :]])
 
 
 def project(
     loans: pl.DataFrame,
     driver: Driver,
-    derive: Derive,
+    market: Market | None,
     severity: Severity = _NO_LOSS,
     *,
     partial: float = 0.0,
     horizon: int | None = None,
     paths: int = 0,
     seed: int = 0,
+    threads: int | None = None,
 ) -> Projection:
-    """`loans` come from `with_contract`. They run until they are gone, or for `horizon` months."""
-    from rollrate.risk.projection import kernels
+    """`loans` come from `with_contract`. They run until they are gone, or for `horizon` months.
 
-    loans = loans.with_columns(rows=(c("due") + RUN_ON_MONTHS).clip(1, horizon))
-    length = horizon or int(loans["rows"].to_numpy().max())
-    flows, simulated = np.zeros((length, len(FLOWS))), np.zeros((paths, length, len(FLOWS)))
-    inputs, ranges = {*driver.inputs, *severity.design.inputs}, _market_ranges(driver, severity)
-    results, outside, done = [], np.zeros(len(ranges) + 1), 0
-    with one_thread():
-        for batch in _batches(loans):
-            progress(f"loan {done:,} of {len(loans):,}")
-            months = Months.of(batch, inputs, derive, partial)
+    `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
+    The result does not depend on `threads`, which defaults to the cores available.
+    """
+    from rollrate.risk.compiled import default_threads
+    from rollrate.risk.projection.flow_kernels import amortise, expect, simulate
+
+    terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()
+    due = loans["due"].to_numpy()
+    lives = np.clip(due + RUN_ON_MONTHS, 1, horizon)
+    length, ranges = horizon or int(lives.max()), _market_ranges(driver, severity)
+    results = np.zeros((3, len(loans)))
+
+    def run(group: Integers) -> list[Floats]:
+        expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
+        outside = np.zeros(len(ranges) + 1)
+        for own in _cut(group, LANES):
+            # A short batch is filled with loans that owe nothing.
+            places, batch_terms = np.resize(own, LANES), np.zeros((len(TERMS), LANES))
+            batch_terms[:, : len(own)] = terms[:, own]
+            owed, seen = amortise(batch_terms, lives[own].max(), float(partial))
+            batch = months.batch(places, seen)
+            chances = odds(batch)
+            moves = driver.fixed, driver.rows, chances.reshape(len(chances), *batch.shape), driver.step
             arguments = (
-                np.append(0, np.cumsum(batch["rows"].to_numpy())),
-                batch["state_code"].to_numpy().copy(),
-                np.array(
-                    batch.select("balance", "deferred", "accrued", "monthly_rate").to_numpy(), order="C"
-                ),
-                owed(batch, months.owner, months.ahead + 1),
-                severity.at(months.linear(severity.design, severity.coefficients)),
-                _chances(driver, months),
+                batch_terms,
+                owed,
+                severity.at(scores(batch)[0]).reshape(batch.shape),
+                moves,
                 float(partial),
             )
-            results.append(kernels.expect(*arguments, flows))
+            results[:, own] = expect(*arguments, expected)[:, : len(own)]
             if paths:
-                kernels.simulate(*arguments, batch["loan_id"].hash(seed).to_numpy().copy(), simulated)
-            outside += _outside(months, ranges)
-            done += len(batch)
-    pd, early, later = np.concatenate(results).T
-    dates = pl.Series("month", [shift_month(loans["month"][0], ahead + 1) for ahead in range(length)])
-    return Projection(
-        pl.DataFrame(flows, schema=FLOWS, orient="row").insert_column(0, dates),
-        pl.DataFrame(
-            {"loan_id": loans["loan_id"], "pd_12m": pd, "ecl_12m": early, "ecl_lifetime": early + later}
-        ),
-        simulated,
-        dict(zip(ranges, (outside[1:] / outside[0]).tolist(), strict=True)),
-    )
+                simulate(*arguments, keys[own], simulated)
+            if ranges:
+                outside += _outside(months, batch, batch_terms, ranges)
+        return [expected, simulated, outside]
+
+    with one_thread():
+        months = Months(loans, [*driver.design.terms, *severity.design.terms], market, length)
+        odds, scores = driver.odds(months), months.linear(severity.design, severity.coefficients[:, None])
+        pool = ThreadPoolExecutor(threads or default_threads())
+        try:
+            # Loans that end at about the same time go together. Groups are added in order, whoever ran them.
+            totals = pool.map(run, _cut(np.argsort(due, kind="stable"), _GROUP))
+            expected, simulated, outside = reduce(lambda one, other: list(map(np.add, one, other)), totals)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    pd, early, later = results
+    risks = {
+        "loan_id": loans["loan_id"],
+        "pd_12m": pd.clip(0, 1),
+        "ecl_12m": early,
+        "ecl_lifetime": early + later,
+    }
+    beyond = dict(zip(ranges, outside[1:].tolist(), strict=True))
+    return Projection(loans["month"][0], expected, simulated, pl.DataFrame(risks), outside[0], beyond)
 
 
-def partial_prepayment_rate(book: Book, until: date) -> float:
-    """The share of what they still owe that loans which stay current prepay in a month, where balances are exact."""
-    exact = (c("state") == "current") & (c("balance_basis") == "reported") & c("prepaid").is_not_null()
-    # Whole cents add up to the same total in any order.
-    cents = (c("prepaid", "balance").clip(0) * 100).round().cast(pl.Int128).sum()
-    prepaid, balance = book.scan(PANEL).filter(exact, c("month") <= until).select(cents).collect().row(0)
-    return prepaid / (prepaid + balance) if prepaid else 0.0
-
-
-def _batches(loans: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    firsts = np.unique(np.cumsum(loans["rows"].to_numpy()) // _BATCH_ROWS, return_index=True)[1]
-    return (loans[first:stop] for first, stop in zip(firsts, [*firsts[1:], len(loans)], strict=True))
-
-
-def _chances(driver: Driver, months: Months) -> Floats:
-    """The driver's, except that a current loan pays at maturity, and a late one cannot run on for ever."""
-    chances, certain = np.ascontiguousarray(driver.chances(months)), np.eye(len(CHAIN))[:, :, None]
-    overdue = months.ahead + 1 - months.loans["due"].to_numpy()[months.owner]
-    if driver.step > 1:
-        chances[:, :, (months.ahead + 1) % driver.step > 0] = certain[: len(LIVE)]
-    chances[CURRENT][:, overdue >= 0] = certain[CURRENT]
-    chances[CURRENT + 1 :, :, overdue >= RUN_ON_MONTHS] = certain[LIQUIDATED]
-    return chances
+def _cut(places: Integers, size: int) -> Iterator[Integers]:
+    return (places[first : first + size] for first in range(0, len(places), size))
 
 
 def _market_ranges(driver: Driver, severity: Severity) -> Ranges:
@@ -128,12 +156,14 @@ def _market_ranges(driver: Driver, severity: Severity) -> Ranges:
     }
 
 
-def _outside(months: Months, ranges: Ranges) -> list[float]:
+def _outside(months: Months, batch: Batch, terms: Floats, ranges: Ranges) -> list[float]:
     """The opening balance of the watched rows, and then of those beyond each range."""
-    watched = months.ahead < np.clip(months.loans["due"].to_numpy(), 1, WATCHED_MONTHS)[months.owner]
-    weights = months.loans["balance"].to_numpy()[months.owner] * watched
-    values = months.frame(list({name for _, name in ranges}))
-    beyond = [
-        ~values[name].is_between(*ends).fill_null(True).to_numpy() for (_, name), ends in ranges.items()
-    ]
-    return [weights.sum(), *(weights[rows].sum() for rows in beyond)]
+    ahead = np.arange(min(batch.shape[0], WATCHED_MONTHS))[:, None]
+    weights = terms[TERMS.index("balance")] * (ahead < terms[TERMS.index("due")].clip(1))
+    totals = [weights.sum()]
+    for (_, name), ends in ranges.items():
+        values, (low, high) = months.values(batch, name)[:WATCHED_MONTHS], ends
+        # Inputs are in single precision, and one held at the end of its range is not beyond it.
+        margin = 1e-5 * (high - low)
+        totals.append(np.vdot(weights, (values < low - margin) | (values > high + margin)))
+    return totals

@@ -1,103 +1,109 @@
-"""The months ahead of a batch of loans, and the model inputs in each."""
+"""The months ahead of some loans, a batch at a time, and the model inputs in each."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.models.learning.design import Design, Matrix
-from rollrate.months import shift_month
-from rollrate.risk.portfolio import FIRST_REPORTED
-from rollrate.risk.projection.contract import Integers, owed
+from rollrate.models.learning.design import Design, Matrix, Term, numbers
+from rollrate.panel.market import Market
+from rollrate.risk.projection.contract import LANES, Integers
+from rollrate.risk.projection.motions import Motion, motions
 
-c = pl.col
-Derive = Callable[[pl.DataFrame], pl.DataFrame]
-"""Adds the features to rows of `loan_months`, under some market."""
-
-# What `derive` reads of a loan. No other column is copied to its months.
-_READ = (
-    *("region", "origination_month", "first_month", "maturity_month", "modification_month", "birth_year"),
-    *(
-        "valuation",
-        "valuation_month",
-        "original_valuation_month",
-        "score",
-        "score_month",
-        "credit_start_month",
-    ),
-    *("original_balance", "max_balance", "income", "rate", "original_rate", "arrears", "months_late"),
-)
+_FORMS = ("ramp", "band", "missing")
+# Below any ramp's start.
+_OFF = -1e30
 
 
 @dataclass(frozen=True)
+class Batch:
+    """`LANES` loans. A row is a month of a loan, and month 0 holds what decides its first move."""
+
+    places: Integers
+    """Each loan's row in the portfolio."""
+    values: Matrix
+    """The inputs that move, as inputs × months × loans."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+
 class Months:
-    """A row for each loan and month from the start. Row 0 of a loan holds what decides its first move."""
+    """`loans` come from `with_contract`. Inputs that do not move are worked on once for each loan."""
 
-    loans: pl.DataFrame
-    owner: Integers
-    """Each row's place in `loans`."""
-    ahead: Integers
-    """Months since the start."""
-    moving: dict[str, pl.Series]
-    """The inputs that change. The others are kept once for each loan."""
-
-    @classmethod
-    def of(cls, loans: pl.DataFrame, inputs: Collection[str], derive: Derive, partial: float) -> Self:
-        """`loans` come from `with_contract`, with the count of `rows` wanted. `partial` is the part prepayment rate."""
-        counts = loans["rows"].to_numpy()
-        owner = np.repeat(np.arange(len(loans)), counts)
-        ahead = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-        if not inputs:
-            return cls(loans, owner, ahead, {})
-        rows = derive(_rows(loans, owner, ahead, partial))
+    def __init__(
+        self, loans: pl.DataFrame, terms: Collection[Term], market: Market | None, length: int
+    ) -> None:
+        self.loans = loans
+        found = motions(loans, {term.field for term in terms}, market, length)
         moving = {
-            name: rows[name]
-            for name in inputs
-            if name in rows.columns and not rows[name].equals(loans[name].gather(owner))
+            (term.field, term.when): self._where(found[term.field], term)
+            for term in terms
+            if term.field in found
         }
-        return cls(loans, owner, ahead, moving)
+        self._slots = {key: slot for slot, key in enumerate(moving)}
+        self._numbers = np.empty((len(moving), 3, len(loans)), np.float32)
+        self._path = np.empty((len(moving), len(loans)), np.uint32)
+        paths = [np.empty((length, 0))]
+        for slot, motion in enumerate(moving.values()):
+            for out, value in zip(
+                self._numbers[slot], (motion.base, motion.slope, motion.per_balance), strict=True
+            ):
+                out[:] = value
+            self._path[slot] = motion.path + sum(each.shape[1] for each in paths)
+            paths.append(motion.paths)
+        self._paths = np.ascontiguousarray(np.hstack(paths), np.float32)
 
-    @classmethod
-    def first(cls, loans: pl.DataFrame) -> Self:
-        """The start alone, with the inputs that `loans` hold."""
-        return cls(loans, np.arange(len(loans)), np.zeros(len(loans), np.int64), {})
+    def _where(self, motion: Motion, term: Term) -> Motion:
+        """A ramp that counts only for some loans reads an input of its own, which is below it for the others."""
+        if term.when is None:
+            return motion
+        counts = numbers(self.loans, term.when[0]) == term.when[1]
+        base, slope = np.where(counts, motion.base, _OFF), np.where(counts, motion.slope, 0)
+        return motion._replace(base=base, slope=slope)
 
-    def __len__(self) -> int:
-        return len(self.owner)
+    def batch(self, places: Integers, balance: Matrix) -> Batch:
+        """`balance` is months × loans."""
+        from rollrate.risk.projection.input_kernels import move_inputs
 
-    def frame(self, names: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame(
-            [
-                self.moving[name] if name in self.moving else self.loans[name].gather(self.owner)
-                for name in names
-            ]
+        values = np.empty((len(self._slots), *balance.shape), np.float32)
+        move_inputs(
+            self._numbers.take(places, axis=2), self._path.take(places, axis=1), self._paths, balance, values
         )
+        return Batch(places, values)
 
-    def linear(self, design: Design, weights: NDArray[Any]) -> Matrix:
-        """`design.matrix(rows) @ weights`. Terms that do not change are worked out once for each loan."""
-        moves = np.array([any(name in self.moving for name in term.columns) for term in design.terms], bool)
-        weights = weights.astype(np.float32)
-        total = (design.keep(np.flatnonzero(~moves)).matrix(self.loans) @ weights[~moves])[self.owner]
-        if moves.any():
-            moving = design.keep(np.flatnonzero(moves))
-            total += moving.matrix(self.frame(moving.inputs)) @ weights[moves]
-        return total
+    def values(self, batch: Batch, name: str) -> Matrix:
+        """A numeric input, as months × loans."""
+        if (name, None) in self._slots:
+            return batch.values[self._slots[name, None]]
+        return np.broadcast_to(numbers(self.loans[batch.places], name).astype(np.float32), batch.shape)
 
+    def linear(
+        self, design: Design, weights: NDArray[Any], intercepts: Any = 0.0
+    ) -> Callable[[Batch], Matrix]:
+        """Gives a batch's `design.matrix(rows) @ weights + intercepts`, as outputs × rows."""
+        from rollrate.risk.projection.input_kernels import add_terms
 
-def _rows(loans: pl.DataFrame, owner: Integers, ahead: Integers, partial: float) -> pl.DataFrame:
-    """Inputs cannot depend on the path, so the balance runs down as a current loan's does, until its last month."""
-    paying = np.minimum(ahead, np.maximum(loans["due"].to_numpy() - 1, 0)[owner])
-    start = owed(loans, np.arange(len(loans)), np.zeros(len(loans), np.int64))[owner]
-    share = np.divide(owed(loans, owner, paying), start, out=np.ones(len(owner)), where=start > 0)
-    balance = pl.Series(share * (1 - partial) ** paying) * c("balance")
-    months = pl.Series([shift_month(loans["month"][0], count) for count in range(ahead.max() + 1)])
-    interest_rate = pl.when("level_payment").then(0.0).otherwise("monthly_rate")
-    kept = loans.select(*_READ, "balance", "instalment", f"^{FIRST_REPORTED}.*$", falls_by=interest_rate)
-    return kept[owner].with_columns(
-        month=months.gather(ahead),
-        balance=balance,
-        instalment=c("instalment") - (c("balance") - balance) * c("falls_by"),
-    )
+        moves = np.array([(term.field, term.when) in self._slots for term in design.terms], bool)
+        moving = design.keep(np.flatnonzero(moves)).terms
+        scaled = weights[moves] / np.array([term.scale for term in moving])[:, None]
+        still = design.keep(np.flatnonzero(~moves)).matrix(self.loans) @ weights[~moves].astype(np.float32)
+        start = (still + (intercepts - np.array([term.centre for term in moving]) @ scaled)).astype(
+            np.float32
+        )
+        terms = np.array([(self._slots[t.field, t.when], _FORMS.index(t.form)) for t in moving], np.int64)
+        limits = np.array([(term.low, term.high, term.fill) for term in moving], np.float32)
+        fixed = terms.reshape(-1, 2), limits.reshape(-1, 3), np.ascontiguousarray(scaled, np.float32)
+
+        def scores(batch: Batch) -> Matrix:
+            rows = batch.shape[0] * LANES
+            found = np.empty((weights.shape[1], rows), np.float32)
+            values = batch.values.reshape(len(batch.values), rows)
+            add_terms(values, *fixed, start[batch.places].T.copy(), found)
+            return found
+
+        return scores

@@ -50,8 +50,8 @@ def _blocks(book: Book) -> Iterator[Block]:
     expected, capital = (tile.value for tile in _headline(book))
     finding = (
         f"Loans in default now or within 12 months are expected to lose {expected}. Covering all but one year in "
-        f"1,000 takes {capital} of capital on top. These figures are not discounted or weighted over scenarios, "
-        "so they differ from the 12-month ECL."
+        f"1,000 takes {capital} of capital on top. These figures have their own PD and LGD, and are not discounted or "
+        "weighted over scenarios, so they differ from the 12-month ECL."
     )
     yield Text(marked(summary, finding))
     simulated = summary.filter(method="simulation").select(
