@@ -1,6 +1,10 @@
-"""A book's loss distribution: 100,000 unequal loans with a mean PD of 1%. Both sides use one thread."""
+"""A book's loss distribution: 100,000 unequal loans with a mean PD of 1%.
+
+The rival has one thread. Ours is timed on one, and on all cores.
+"""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +13,7 @@ from scipy.stats import ks_2samp
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals.numpy_losses import simulate
 from rollrate.models.blas import one_thread
+from rollrate.risk.compiled import default_threads
 from rollrate.risk.simulation import simulate_losses
 
 _SCENARIOS = 10_000
@@ -20,10 +25,11 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     book = rng.lognormal(12, 0.6, count), np.minimum(0.01 * pd / pd.mean(), 0.9), rng.uniform(0.1, 0.6, count)
     correlation = np.full(count, 0.15)
     with one_thread():
-        ours = timed(lambda: simulate_losses(*book, correlation, _SCENARIOS, threads=1).losses, repeats=3)
         theirs = timed(lambda: simulate(*book, correlation, _SCENARIOS, seed=1), repeats=2)
-    # Two samples of one distribution are further apart than this one time in 1,000.
-    limit = 1.95 * np.sqrt(2 / _SCENARIOS)
-    agreement = agree("loss CDFs", ks_2samp(ours.answer, theirs.answer).statistic, limit)
-    job = f"loss simulation, {count:,} loans × {_SCENARIOS:,} scenarios"
-    yield Ratio(job, "NumPy, a normal for each loan", ours.seconds, theirs.seconds, 40, agreement)
+    for threads in sorted({1, default_threads()}):
+        ours = timed(partial(simulate_losses, *book, correlation, _SCENARIOS, threads=threads), repeats=3)
+        # Two samples of one distribution are further apart than this one time in 1,000.
+        limit = 1.95 * np.sqrt(2 / _SCENARIOS)
+        agreement = agree("loss CDFs", ks_2samp(ours.answer.losses, theirs.answer).statistic, limit)
+        job = f"loss simulation, {count:,} loans × {_SCENARIOS:,} scenarios, threads: {threads}"
+        yield Ratio(job, "NumPy, a normal for each loan", ours.seconds, theirs.seconds, 40, agreement)

@@ -1,10 +1,12 @@
-"""Expected cash flows of 100,000 mortgages over 360 months, under a monthly logit. Both sides use one thread.
+"""Expected cash flows of 100,000 mortgages over 360 months, under a monthly logit.
 
 The logit is made up, and as large as a big book's: 14 moves, splines in five moving inputs, and seasons.
+The rival has one thread. Ours is timed on one, and on all cores.
 """
 
 from collections.abc import Iterator
 from datetime import date
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from rollrate.panel.features import derive
 from rollrate.panel.market import END, OWN, START, Market
 from rollrate.panel.states import CHAIN
 from rollrate.risk.basis import Basis
+from rollrate.risk.compiled import default_threads
 from rollrate.risk.projection.contract import UsualTerms, with_contract
 from rollrate.risk.projection.drivers import model_driver
 from rollrate.risk.projection.engine import Projection, project
@@ -53,19 +56,20 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     market, driver = _market(economy), model_driver(_as_ours(model), "made up", np.zeros((4, 6), np.int64))
     rows, severity = _rows(loans), Severity(mean=_SEVERITY, basis=Basis("assumed", "made up"))
 
-    def ours() -> Projection:
+    def ours(threads: int) -> Projection:
         portfolio = with_contract(derive(rows, market), UsualTerms(0, 0))
-        return project(portfolio, driver, market, severity, horizon=_MONTHS)
+        return project(portfolio, driver, market, severity, horizon=_MONTHS, threads=threads)
 
     with one_thread():
-        mine = timed(ours, repeats=3)
         theirs = timed(lambda: rival.project(loans, ahead, model, _SEVERITY, _MONTHS), repeats=2)
-    flows = mine.answer.flows.select("scheduled_principal", "prepaid", "defaulted", "interest").to_numpy()
-    pairs = zip((flows, mine.answer.loans["ecl_lifetime"].to_numpy()), theirs.answer, strict=True)
-    gap = max(np.max(np.abs(a - b) / np.maximum(np.abs(b), 1)) for a, b in pairs)
-    agreement = agree("monthly flows and each loan's loss, as shares,", gap, 1e-3)
-    job = f"projection with the logit, {count:,} loans × {_MONTHS} months"
-    yield Ratio(job, "vectorised NumPy", mine.seconds, theirs.seconds, 10, agreement)
+    for threads in sorted({1, default_threads()}):
+        mine = timed(partial(ours, threads), repeats=3)
+        flows = mine.answer.flows.select("scheduled_principal", "prepaid", "defaulted", "interest").to_numpy()
+        pairs = zip((flows, mine.answer.loans["ecl_lifetime"].to_numpy()), theirs.answer, strict=True)
+        gap = max(np.max(np.abs(a - b) / np.maximum(np.abs(b), 1)) for a, b in pairs)
+        agreement = agree("monthly flows and each loan's loss, as shares,", gap, 1e-4)
+        job = f"projection with the logit, {count:,} loans × {_MONTHS} months, threads: {threads}"
+        yield Ratio(job, "vectorised NumPy", mine.seconds, theirs.seconds, 10, agreement)
 
 
 def _economy(rng: np.random.Generator) -> dict[str, rival.Array]:

@@ -39,7 +39,7 @@ def amortise(terms: Floats, months: int, partial: float) -> tuple[Floats, Matrix
     """
     owed, seen = np.empty((months, LANES)), np.empty((months, LANES), np.float32)
     left, principal, scale, balance = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-    for i in range(LANES):
+    for i in range(terms.shape[1]):
         left[i], principal[i], balance[i] = terms[BALANCE, i], terms[PRINCIPAL, i], terms[BALANCE, i]
         for _ in range(int(terms[BEHIND, i])):
             left[i] -= principal[i]
@@ -48,14 +48,14 @@ def amortise(terms: Floats, months: int, partial: float) -> tuple[Floats, Matrix
         if start > 0:
             scale[i] = terms[BALANCE, i] / start
     for t in range(months):
-        for i in range(LANES):
+        for i in range(terms.shape[1]):
             paying = t >= terms[WAITING, i]
             left[i] -= paying * principal[i]
             principal[i] *= 1 + paying * terms[GROWTH, i]
-        for i in range(LANES):
+        for i in range(terms.shape[1]):
             floor = terms[DEFERRED, i]
             owed[t, i] = (t + 1 < terms[DUE, i]) * (left[i] if left[i] > floor else floor)
-        for i in range(LANES):
+        for i in range(terms.shape[1]):
             seen[t, i] = balance[i]
             scale[i] *= 1 - partial
             balance[i] = owed[t, i] * scale[i] if owed[t, i] > 0 else balance[i]
@@ -63,35 +63,37 @@ def amortise(terms: Floats, months: int, partial: float) -> tuple[Floats, Matrix
 
 
 @vectorised
-def _chances(moves: Moves, terms: Floats, t: int, p: Floats) -> None:
+def _chances(moves: Moves, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
     """Fills `p`, live states × next states × loans. A current loan pays at maturity, and a late one cannot run on."""
     fixed, rows, odds, step = moves
+    loans = np.uint64(len(scale))
     for state in range(4):
+        # A total above 0, even where no move has odds.
+        even, spare = 1e-300, 1.0
+        for to in range(6):
+            even += rows[state, to] == EVEN
+            spare -= fixed[state, to]
+        for i in range(loans):
+            scale[i] = even
         for to in range(6):
             row = rows[state, to]
             if row >= 0:
-                for i in range(LANES):
-                    p[state, to, i] = odds[row, t, i]
+                for i in range(loans):
+                    scale[i] += odds[row, t, i]
+        for i in range(loans):
+            scale[i] = spare / scale[i]
+        for to in range(6):
+            row, least = rows[state, to], fixed[state, to]
+            if row >= 0:
+                for i in range(loans):
+                    p[state, to, i] = least + scale[i] * odds[row, t, i]
             else:
-                for i in range(LANES):
-                    p[state, to, i] = row == EVEN
-        least = (
-            fixed[state, 0],
-            fixed[state, 1],
-            fixed[state, 2],
-            fixed[state, 3],
-            fixed[state, 4],
-            fixed[state, 5],
-        )
-        spare = 1 - (least[0] + least[1] + least[2] + least[3] + least[4] + least[5])
-        for i in range(LANES):
-            total = 0.0
-            for to in range(6):
-                total += p[state, to, i]
-            scale = spare / total if total > 0 else 0.0
-            for to in range(6):
-                p[state, to, i] = least[to] + scale * p[state, to, i]
+                weight = np.float64(row == EVEN)
+                for i in range(loans):
+                    p[state, to, i] = least + scale[i] * weight
     waits = (t + 1) % step > 0
+    if not waits and t + 1 < first_due:
+        return
     for i in range(LANES):
         overdue = t + 1 - terms[DUE, i]
         if waits or overdue >= 0:
@@ -152,8 +154,9 @@ def expect(
         held[layer + SHARE, state, i], held[layer + OWING, state, i] = 1, terms[BALANCE, i]
         held[UNPAID, state, i], held[CHANCE, state, i] = terms[ACCRUED, i], state != DEFAULT
         results[0, i] = state == DEFAULT
+    first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
-        _chances(moves, terms, t, p)
+        _chances(moves, terms, first_due, t, p, scratch)
         begin = scheduled = prepaid = defaulted = end = received = loss = 0.0
         for i in range(LANES):
             discount[i] /= 1 + terms[RATE, i]
@@ -226,8 +229,9 @@ def simulate(
                 terms[ACCRUED, i],
             )
     p = np.empty((4, 6, LANES))
+    first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
-        _chances(moves, terms, t, p)
+        _chances(moves, terms, first_due, t, p, scratch)
         for i in range(len(keys)):
             stream, kept = _mixed(keys[i] ^ _mixed(np.uint64(t + 1))), 0
             deferred, rate = terms[DEFERRED, i], terms[RATE, i]

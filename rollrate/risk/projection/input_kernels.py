@@ -24,33 +24,41 @@ def move_inputs(
     numbers: Matrix, path: NDArray[np.uint32], paths: Matrix, balance: Matrix, values: Matrix
 ) -> None:
     """Fills `values`, inputs × months × loans, by the formula of `Motion`. Input k reads `paths[t, path[k]]`."""
-    level = np.empty(LANES, np.float32)
+    loans = path.shape[1]
+    level = np.empty(loans, np.float32)
     for k in range(len(values)):
         shared = True
-        for i in range(LANES):
+        for i in range(loans):
             shared &= path[k, i] == path[k, 0]
         for t in range(values.shape[1]):
             if shared:
                 value = paths[t, path[k, 0]]
-                for i in range(LANES):
+                for i in range(loans):
                     level[i] = value
             else:
-                for i in range(LANES):
+                for i in range(loans):
                     level[i] = paths[t, path[k, i]]
-            for i in range(LANES):
+            for i in range(loans):
                 values[k, t, i] = (
                     numbers[k, 0, i] + (numbers[k, 1, i] + numbers[k, 2, i] * balance[t, i]) * level[i]
                 )
 
 
-@partial(compiled, fastmath=True)
+@inlined
+def _ranked(bits: np.int32) -> np.int32:
+    """Turns a float's bits into an integer of the same rank, and back."""
+    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
+
+
+@vectorised
 def _span(x: Matrix) -> tuple[np.float32, np.float32]:
-    """The least and greatest of numbers, none of which is NaN."""
-    least = most = x[0]
+    """The least and greatest; both NaN if any is. Integers are compared, since that is done several at a time."""
+    least = most = _ranked(np.float32(x[0]).view(np.int32))
     for i in range(len(x)):
-        least = x[i] if x[i] < least else least
-        most = x[i] if x[i] > most else most
-    return least, most
+        rank = _ranked(np.float32(x[i]).view(np.int32))
+        least, most = min(least, rank), max(most, rank)
+    low, high = np.int32(_ranked(least)).view(np.float32), np.int32(_ranked(most)).view(np.float32)
+    return (low, high) if low <= high else (np.float32(np.nan), np.float32(np.nan))
 
 
 @inlined
@@ -73,18 +81,18 @@ def add_terms(
     outputs, rows = scores.shape
     column, sums = np.zeros(_CHUNK, np.float32), np.empty((outputs, _CHUNK), np.float32)
     shift, spans = np.empty(outputs, np.float32), np.empty((len(values), 2), np.float32)
+    starts = np.empty_like(sums)
+    for m in range(outputs):
+        for i in range(_CHUNK):
+            starts[m, i] = start[m, i % LANES]
     for first in range(0, rows, _CHUNK):
         count = min(_CHUNK, rows - first)
         for k in range(len(values)):
-            x, missing = values[k, first : first + count], np.float32(0)
-            for i in range(count):
-                missing += x[i]
-            spans[k, 0], spans[k, 1] = _span(x) if missing == missing else (missing, missing)
+            spans[k, 0], spans[k, 1] = _span(values[k, first : first + count])
         for m in range(outputs):
             shift[m] = 0
-            for month in range(_CHUNK // LANES):
-                for i in range(LANES):
-                    sums[m, month * LANES + i] = start[m, i]
+            for i in range(count):
+                sums[m, i] = starts[m, i]
         for j in range(len(terms)):
             k, form, low, high, fill = terms[j, 0], terms[j, 1], limits[j, 0], limits[j, 1], limits[j, 2]
             least, most = spans[k, 0], spans[k, 1]
@@ -100,7 +108,7 @@ def add_terms(
             for m in range(outputs):
                 weight = weights[j, m]
                 if weight != 0:
-                    for i in range(_CHUNK):
+                    for i in range(count):
                         sums[m, i] += weight * column[i]
         for m in range(outputs):
             out, by = scores[m, first : first + count], shift[m]
