@@ -38,6 +38,7 @@ def train(
     seed: int,
     *,
     slope: float = 0.0,
+    scatter: float = 0.0,
     groups: Sequence[Sequence[int]] = (),
     start: Stack | None = None,
     label: str = "network",
@@ -47,10 +48,12 @@ def train(
     Hidden units are rectified with this leaky `slope`. The last layer starts small, so a loss that adds an
     offset starts near that offset's predictions. With `settings.l1`, a proximal step after each batch shrinks
     each of the `groups` of inputs, to exactly zero if it earns too little. `start` gives the first weights.
+    Otherwise each first-layer unit bends at a distance from the origin whose standard deviation is `scatter`.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     generator = torch.Generator().manual_seed(seed)
-    network = _build(training[0].shape[1], settings.layers, outputs, slope, generator, start).to(device)
+    network = _build([training[0].shape[1], *settings.layers, outputs], slope, scatter, generator, start)
+    network.to(device)
     train_rows, validation_rows = _tensors(training), _tensors(validation)
     if settings.optimizer == "adam":
         optimizer: torch.optim.Optimizer = torch.optim.Adam(
@@ -102,15 +105,10 @@ def train(
 
 
 def _build(
-    inputs: int,
-    hidden: list[int],
-    outputs: int,
-    slope: float,
-    generator: torch.Generator,
-    start: Stack | None,
+    widths: list[int], slope: float, scatter: float, generator: torch.Generator, start: Stack | None
 ) -> nn.Sequential:
     modules: list[nn.Module] = []
-    for index, (fan_in, fan_out) in enumerate(pairwise([inputs, *hidden, outputs])):
+    for index, (fan_in, fan_out) in enumerate(pairwise(widths)):
         layer = nn.Linear(fan_in, fan_out)
         with torch.no_grad():
             layer.bias.zero_()
@@ -119,7 +117,10 @@ def _build(
                 layer.bias.copy_(torch.tensor(start.layers[index].biases))
             else:
                 nn.init.kaiming_normal_(layer.weight, a=slope, generator=generator)
-                layer.weight.mul_(1 if index < len(hidden) else _LAST_LAYER_SCALE)
+                if index == len(widths) - 2:
+                    layer.weight.mul_(_LAST_LAYER_SCALE)
+                elif index == 0 and scatter:
+                    layer.bias.normal_(0, scatter, generator=generator).mul_(layer.weight.norm(dim=1))
         modules += [layer, nn.LeakyReLU(slope, inplace=True)]
     return nn.Sequential(*modules[:-1])
 

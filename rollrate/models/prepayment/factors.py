@@ -42,6 +42,8 @@ class Trainer:
     prior: Prior
     first: Factor | None = None
     """The fitted P(SMM > 0), for the factor that multiplies it."""
+    scatter: float = 1.5
+    """At 0 every unit starts by bending at the mean input, and training stops before they spread into an S-curve."""
 
     def arrays(self, rows: pl.DataFrame) -> Arrays:
         """Inputs, weights, targets, offsets and the number of loans."""
@@ -99,6 +101,7 @@ class Trainer:
             settings,
             seed,
             slope=_SLOPES[self.role],
+            scatter=self.scatter,
             groups=groups,
             start=start,
             label="pool network",

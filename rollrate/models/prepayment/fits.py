@@ -19,7 +19,6 @@ from rollrate.models.prepayment.selection import Selection, select_inputs
 from rollrate.settings.models import NetworkSettings
 
 c = pl.col
-FEWEST_POOLS = {"training": 5, "validation": 2}
 # With no hidden layer each weight has further to go, and at the networks' step size it would stop short.
 _BASELINE_STEP = 10
 
@@ -34,7 +33,6 @@ class PoolSplit(Split):
             ("training", self.train, needed),
             ("validation", self.validation, needed // 5),
         ):
-            require(rows["pool"].n_unique(), FEWEST_POOLS[name], f"{name} pools")
             require(int((rows["smm"] > 0).sum()), events, f"{name} pool-months with a prepayment")
         return fit_prior(self.train)
 

@@ -1,7 +1,7 @@
 """Choose inputs by group lasso on the regression network's first layer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +66,14 @@ def _path(split: Split, trainer: Trainer) -> Iterator[_Stop]:
     design, seed, random = trainer.design, split.settings.seed, np.random.default_rng(split.settings.seed)
     training, validation = trainer.arrays(split.train), trainer.arrays(split.validation)
     few = _some(training, random.permutation(len(split.train))[:_REFIT_ROWS])
-    stack, _ = trainer.train(few, validation, settings, seed)
+
+    def refit() -> Floats:
+        return trainer.losses(trainer.train(few, validation, settings, seed)[0], validation)
+
+    # Once the weights have shrunk, scattered biases would hold each unit on one side of its bend.
+    stack, _ = replace(trainer, scatter=0).train(few, validation, settings, seed)
     groups = refitted = input_groups(design)
-    yield _Stop(0.0, _norms(stack, groups), design, trainer.losses(stack, validation))
+    yield _Stop(0.0, _norms(stack, groups), design, refit())
 
     for penalty in PENALTIES:
         step = max(_FINEST_STEP, _PENALTY_TIMES_STEP / penalty)
@@ -83,8 +88,7 @@ def _path(split: Split, trainer: Trainer) -> Iterator[_Stop]:
         training, validation, few = (_narrow(each, columns) for each in (training, validation, few))
         groups, losses = input_groups(design), None
         if len(groups) <= _REFIT_AT * len(refitted):
-            refit, _ = trainer.train(few, validation, settings, seed, start=stack)
-            refitted, losses = groups, trainer.losses(refit, validation)
+            refitted, losses = groups, refit()
         yield _Stop(penalty, norms, design, losses)
         if len(groups) == 1:
             return

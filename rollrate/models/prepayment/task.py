@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.errors import TooLittleData
+from rollrate.errors import TooLittleData, require
 from rollrate.models.learning.contract import Floats
 from rollrate.models.learning.resample import Resampler
 from rollrate.models.learning.task import Split, Task
@@ -16,6 +16,7 @@ from rollrate.models.prepayment.inputs import FIELDS, GROUP_OF
 from rollrate.panel.pools import POOL_MONTHS, next_pool_month
 
 c = pl.col
+_FEWEST_POOLS = (("train", "training", 5), ("validation", "validation", 2))
 
 
 class PrepaymentTask(Task):
@@ -53,6 +54,10 @@ class PrepaymentTask(Task):
         return next_pool_month(book)
 
     def split(self, book: Book, until: date | None = None) -> Split:
+        known = next(self.labelled(book)).filter(c("month") <= (until or book.facts.cut_off))
+        samples = known.select("pool", "sample").unique().collect()
+        for sample, name, needed in _FEWEST_POOLS:
+            require(len(samples.filter(sample=sample)), needed, f"{name} pools for the prepayment models")
         return PoolSplit(**vars(super().split(book, until)))
 
     def actuals(self, rows: pl.DataFrame) -> Floats:

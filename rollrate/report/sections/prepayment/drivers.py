@@ -72,8 +72,11 @@ def _selection(book: Book) -> Iterator[Block]:
     lines = norms.filter(c("penalty") > 0).sort(c("input").is_in(named), maintain_order=True)
     yield plot(
         "Group lasso path",
-        lines.with_columns(c("input").replace({name: _name(name) for name in named})),
-        Axis("penalty", "Penalty", log=True),
+        lines.with_columns(
+            c("input").replace({name: _name(name) for name in named}),
+            c("penalty").round_sig_figs(2).cast(pl.String),
+        ),
+        Axis("penalty", "Penalty", "text"),
         Axis("norm", "Size of the input's weights"),
         "input",
         faint=[name for name in norms["input"].unique() if name not in named],
@@ -81,11 +84,10 @@ def _selection(book: Book) -> Iterator[Block]:
     )
     yield plot(
         "Validation error as inputs are dropped",
-        path.drop_nulls("loss").with_columns(error=c("loss").sqrt()),
+        path.drop_nulls("loss").with_columns(error=c("loss") / c("loss").min() - 1),
         Axis("inputs", "Inputs", "count"),
-        Axis("error", "Root mean squared error of SMM", "percent"),
+        Axis("error", "Squared error above the least", "percent"),
         style="line+markers",
-        from_zero=False,
         caption="The fewest inputs are kept whose error is within one standard error of the least.",
     )
 

@@ -69,11 +69,11 @@ def blocks(book: Book, champion: str) -> Iterator[Block]:
 
 
 def _forecast(latest: pl.DataFrame, year: pl.DataFrame) -> Iterator[str]:
-    if len(latest):
+    if len(latest) and len(year):
         coming, past = (show(rows.select(pooled_cpr("smm")).item(), "percent") for rows in (latest, year))
         yield (
             f"The book is forecast to prepay at {coming} a year (CPR) in {show(latest['month'][0])}, against "
-            f"{past} over the last 12 months."
+            f"{past} since the start of {show(year['month'].min())}."
         )
 
 
@@ -91,7 +91,7 @@ def _record(book: Book, champion: str) -> Iterator[str]:
 
 
 def _over_time(rows: pl.DataFrame, title: str) -> Iterator[Block]:
-    if rows.is_empty():
+    if rows["month"].n_unique() < 2:
         return
     months = (
         rows.group_by("model", "month")
