@@ -5,6 +5,7 @@ import time
 from contextlib import ExitStack
 
 import duckdb
+import polars as pl
 from polars.testing import assert_frame_equal
 
 # These say when and by which run a result was built.
@@ -15,7 +16,7 @@ def results(home, book):
     """Every table of a book, as a reader of the warehouse sees it."""
     with duckdb.connect(home.warehouse, read_only=True) as db:
         return {
-            name: db.execute(f'SELECT * EXCLUDE book FROM "{name}" WHERE book = ? ORDER BY ALL', [book]).pl()
+            name: pl.DataFrame(db.execute(f'SELECT * EXCLUDE book FROM "{name}" WHERE book = ? ORDER BY ALL', [book]).to_arrow_table())
             for (name,) in db.execute("SHOW TABLES").fetchall()
             if name not in _ABOUT_RUNS
         }

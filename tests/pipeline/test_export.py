@@ -15,9 +15,9 @@ SELLERS = ["=1+1", "<script>alert(1)</script>", "<r><t>markup</t></r>", "http://
 
 @pytest.fixture
 def built(home, tapes):
-    path = next(tapes.glob("orig*.txt"))
-    rows = [line.split("|") for tape in tapes.glob("orig*.txt") for line in tape.read_text().splitlines()]
-    for tape in tapes.glob("orig*.txt"):
+    path = next(tapes.glob("*orig*.txt"))
+    rows = [line.split("|") for tape in tapes.glob("*orig*.txt") for line in tape.read_text().splitlines()]
+    for tape in tapes.glob("*orig*.txt"):
         tape.unlink()
     for row, seller in zip(rows, SELLERS, strict=False):
         row[23] = seller

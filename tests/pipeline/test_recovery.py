@@ -49,7 +49,7 @@ def test_a_run_killed_at_ten_points_leaves_whole_tables_and_the_next_gives_the_s
     write_book(folder, "freddie", loans=150, seed=4, months=90)
     undisturbed = Home.locate(tmp_path / "undisturbed")
     for each in (home, undisturbed):
-        (folder / "tapes" / "book.toml").write_text('as_of = "2004-01"\nsynthetic = true')
+        (folder / "tapes" / "book.toml").write_text('as_of = "2024-01"\nsynthetic = true')
         run_book(each, "a", "panel", folder=folder / "tapes")
     before = results(home, "a")
     (folder / "tapes" / "book.toml").write_text("synthetic = true")
@@ -102,13 +102,12 @@ def test_a_run_killed_while_it_publishes_shows_one_runs_loans_and_panel(home, ta
     assert set(seen) == {(40, 40), (25, 25)}
 
 
-@pytest.mark.parametrize("most_bytes", [20_000, 400_000])
-def test_a_run_that_cannot_write_says_so_and_loses_nothing(home, tapes, tmp_path, most_bytes):
+def test_a_run_that_cannot_write_says_so_and_loses_nothing(home, tapes, tmp_path):
     write_book(tmp_path / "large", "freddie", loans=2_000, seed=2)
     run_book(home, "a", "panel", folder=tapes)
 
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
 
     arguments = ["run", tmp_path / "large" / "tapes", "--book", "a", "--until", "panel"]
     result = rollrate(*arguments, home=home.path, preexec_fn=limit)

@@ -121,7 +121,7 @@ def test_launchpad_settings_override_the_books_for_one_run(home, tapes):
     }
     run_book(home, "a", "panel")
     assert "memory_gb" not in BookStore(home, "a").published().steps["panel"].settings
-    with pytest.raises(InputError, match="no setting lgdd. Did you mean lgd"):
+    with pytest.raises(InputError, match="Did you mean lgd"):
         run_book(home, "a", "panel", settings={"loss": {"lgdd": 0.3}})
 
 

@@ -32,7 +32,7 @@ def text_of(html):
 
 def test_every_section_is_drawn_offline_and_tape_text_stays_text(tmp_path):
     write_book(tmp_path, "freddie", loans=3_000, seed=0)
-    for tape in (tmp_path / "tapes").glob("orig*.txt"):
+    for tape in (tmp_path / "tapes").glob("*orig*.txt"):
         rows = [line.split("|") for line in tape.read_text().splitlines()]
         tape.write_text("".join("|".join([*row[:23], HOSTILE, *row[24:]]) + "\n" for row in rows))
     book = MemoryBook(tmp_path / "tapes", tmp_path / "macro", models={"max_rows": 20_000})
