@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from rollrate.errors import InputError
+from rollrate.tapes.coded import Coded, Mask, split
 from rollrate.tapes.grids import Grid, heading
 from rollrate.tapes.layout import Cell, Layout
 from rollrate.tapes.repairs import repaired
@@ -17,8 +21,21 @@ _FIGURE = re.compile(r"\W*\d[\d\s.,:'/-]*\W*|[A-Za-z]{3,9}[ -]?\d{4}|[A-Za-z]{3}
 _FURTHER_HEADING_ROWS = 4
 
 
-def column(position: int) -> str:
-    return f"c{position}"
+@dataclass(frozen=True)
+class Cells:
+    """Some lines of a file, and their columns by position."""
+
+    lines: NDArray[np.int64]
+    columns: dict[int, Coded]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def filter(self, keep: Mask) -> "Cells":
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep)
+        return Cells(self.lines[rows], {at: column.take(rows) for at, column in self.columns.items()})
 
 
 class Cutter:
@@ -49,50 +66,52 @@ class Cutter:
         spare = min((len(cells) for cells in rows if len(cells) >= named and any(cells[1:])), default=width)
         return named, max(width, spare), width
 
-    def cut(self, block: Block) -> pl.DataFrame:
-        """`line`, `fault` (why its fields cannot be trusted, if so), and a column for each position."""
+    def cut(self, block: Block) -> tuple[Cells, pl.Series]:
+        """The data lines, and for each of them why its fields cannot be trusted, if so."""
         block = repaired(block, self.layout)
-        cells = _cells(block, sorted(set(self.positions.values())))
-        records = block.records.with_columns(doubtful=cells.select(self._doubtful()).to_series())
-        below = pl.col("line") >= self.start
-        notes = [
-            line
-            for line, text in records.filter(below, "doubtful").select("line", "text").iter_rows()
-            if self._is_note(line, [cell.strip() for cell in text.split(block.separator)])
-        ]
-        frame = (
-            records.select("line", fault=self._fault(block.separator))
-            .hstack(cells)
-            .filter(below, ~pl.col("line").is_in(notes))
-        )
-        self.lines += len(records)
-        self.not_data += len(records) - len(frame)
-        return frame
+        columns, widths = split(block.data, block.separator, sorted(set(self.positions.values())))
+        is_data = block.lines >= self.start
+        doubtful = np.flatnonzero(is_data & self._doubtful(columns))
+        if len(doubtful):
+            is_data[doubtful] = [
+                not self._is_note(line, [cell.strip() for cell in text.split(block.separator)])
+                for line, text in block.records[doubtful].iter_rows()
+            ]
+        cells = Cells(block.lines, columns).filter(is_data)
+        self.lines += len(block.lines)
+        self.not_data += len(block.lines) - len(cells)
+        return cells, self._faults(widths[is_data], self._misshapen(block, widths)[is_data])
 
-    def _fault(self, separator: str) -> pl.Expr:
-        text = pl.col("text")
-        width = text.str.count_matches(separator, literal=True) + 1
-        wrong = ~width.is_between(self.fewest, self.most)
+    def _misshapen(self, block: Block, widths: NDArray[np.uint32]) -> Mask:
+        wrong = (widths < self.fewest) | (widths > self.most)
         if self.most > self.most_filled:
-            filled = (
-                text.str.strip_chars_end(separator + " \r").str.count_matches(separator, literal=True) + 1
-            )
-            wrong |= filled > self.most_filled
-        return pl.when(wrong).then(pl.format("{} fields where the file has {}", width, pl.lit(self.width)))
+            trimmed = block.records["text"].str.strip_chars_end(block.separator + " \r")
+            wrong |= trimmed.str.count_matches(block.separator, literal=True).to_numpy() >= self.most_filled
+        return wrong
 
-    def _doubtful(self) -> pl.Expr:
+    def _faults(self, widths: NDArray[np.uint32], wrong: Mask) -> pl.Series:
+        faults = Coded.empty(len(wrong)).text
+        if not wrong.any():
+            return faults
+        why = pl.Series(widths[wrong]).cast(pl.String) + f" fields where the file has {self.width}"
+        return faults.scatter(np.flatnonzero(wrong), why)
+
+    def _doubtful(self, columns: Mapping[int, Coded]) -> Mask:
         """Picks out the few lines that may not be data, so that only they are examined one by one."""
-        layout = self.layout
+        layout, text = self.layout, pl.first()
+
+        def found(cell: Cell, test: pl.Expr, if_empty: bool) -> Mask:
+            column = columns[self.positions[cell]]
+            chosen = column.spellings.to_frame().select(test.fill_null(if_empty))
+            return column.where(chosen.to_series().to_numpy())
+
         cells = (layout.month, layout.terms.get("origination_month"), layout.loan_id, *self.positions)
-        probe = pl.col(
-            column(next(self.positions[cell] for cell in cells if cell and cell in self.positions))
-        )
+        probe = next(cell for cell in cells if cell and cell in self.positions)
         headings = [cell for cells in self.leading for cell in cells]
-        doubtful = ~probe.str.contains("[0-9]") | probe.str.strip_chars().is_in(headings)
+        doubtful = found(probe, ~text.str.contains("[0-9]") | text.str.strip_chars().is_in(headings), True)
         if layout.loan_id in self.positions:
-            ids = pl.col(column(self.positions[layout.loan_id]))
-            doubtful |= ids.str.contains(_FOOTER).fill_null(layout.role != "snapshot")
-        return doubtful.fill_null(True)
+            doubtful |= found(layout.loan_id, text.str.contains(_FOOTER), layout.role != "snapshot")
+        return doubtful
 
     def _is_note(self, line: int, cells: list[str]) -> bool:
         """Whether a line is empty, a footer, a divider, or a repeat of a title or of the headings."""
@@ -120,26 +139,11 @@ def _names(cells: list[str]) -> list[str]:
 def _first_data_line(grid: Grid, layout: Layout) -> int:
     """Data starts below the header, at the first row that is not a title or a further row of headings."""
     top = layout.header.line if layout.header else 0
-    rows = [(line, list(filter(None, cells))) for line, cells in grid.sample if line > top]
-    for line, filled in rows[: _FURTHER_HEADING_ROWS + 1] if layout.header else rows:
+    rows = [(line, cells) for line, cells in grid.sample if line > top]
+    for line, cells in rows[: _FURTHER_HEADING_ROWS + 1] if layout.header else rows:
+        filled = list(filter(None, cells))
         counting = any(filled == [str(first + n) for n in range(len(filled))] for first in (0, 1))
         is_title = not layout.header and len(filled) <= min(3, layout.width // 3)
         if not (counting or is_title) and any(map(_FIGURE.fullmatch, filled)):
             return line
     return top + 1
-
-
-def _cells(block: Block, positions: list[int]) -> pl.DataFrame:
-    # A first line of full width tells the parser how many columns to expect.
-    ruler = (block.separator * positions[-1] + "\n").encode()
-    frame = pl.read_csv(
-        ruler + block.data,
-        separator=block.separator,
-        has_header=False,
-        infer_schema=False,
-        quote_char=None,
-        truncate_ragged_lines=True,
-        columns=[position - 1 for position in positions],
-    )
-    frame.columns = [column(position) for position in positions]
-    return frame.slice(1)

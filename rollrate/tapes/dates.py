@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 
 # In English, then as spreadsheets write them in German, Dutch, French, Spanish and Italian.
 _NAMES = (
@@ -24,8 +25,11 @@ DAY_COUNTS = "spreadsheet"
 """The `date_format` of dates that are a spreadsheet's day counts."""
 _TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
+# Every block of every file spells the same few hundred months.
+_remembered = lru_cache(maxsize=20_000)
 
 
+@_remembered
 def _parts(text: str) -> list[str]:
     """The runs of digits and of letters, without any time of day."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.strip().lower()))
@@ -54,6 +58,7 @@ def _year(text: str) -> int:
     return int(text)
 
 
+@_remembered
 def _day_and_month(text: str) -> tuple[int, int] | None:
     """The first two numbers of a date that ends in its year."""
     parts = _parts(text)
@@ -90,9 +95,8 @@ def is_day_first(texts: Collection[str], first_of_month: bool) -> bool | None:
 
 
 def _runs(texts: Collection[str], length: int) -> list[str]:
-    return sorted(
-        parts[0] for t in texts if len(parts := _parts(t)) == 1 and re.fullmatch(rf"\d{{{length}}}", parts[0])
-    )
+    runs = (parts[0] for text in texts if len(parts := _parts(text)) == 1)
+    return sorted(run for run in runs if len(run) == length and run.isdigit())
 
 
 def are_day_counts(texts: Collection[str]) -> bool | None:
@@ -115,6 +119,7 @@ def by_pattern(text: str, pattern: str | None) -> date | None:
         return None
 
 
+@_remembered
 def read_month(
     text: str,
     day_first: bool = False,

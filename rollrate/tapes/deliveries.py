@@ -1,6 +1,7 @@
 """A book's files, each parsed once into a cache, and the order in which they restate each other."""
 
 import hashlib
+import math
 import re
 import tempfile
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ from rollrate.tapes.mapped import check_mapping
 from rollrate.tapes.parse import Parser
 from rollrate.tapes.recognise import recognise
 from rollrate.tapes.sources import find_files, reading
+from rollrate.tapes.threads import in_threads
 
 
 class Tape(BaseModel):
@@ -59,7 +61,13 @@ def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> lis
     files = find_files(folder, settings.tape.ignore)
     if settings.mapping:
         check_mapping(settings.mapping)
-    tapes = [tape for name, path in files.items() for tape in read_file(path, name, settings, cache_folder)]
+    # A file is read a block at a time, which takes well under 1 GB.
+    parsed = in_threads(
+        lambda name: read_file(files[name], name, settings, cache_folder),
+        files,
+        math.ceil(settings.memory_gb),
+    )
+    tapes = [tape for found in parsed for tape in found]
     if not tapes:
         raise InputError(
             f"{folder} is empty: it holds no tapes. Put the loan tapes in it. "
@@ -189,7 +197,9 @@ def _parse_grid(grid: Grid, layout: Layout, work: Path, prefix: str) -> Tape:
         for kind, frame in frames.items():
             if not frame.is_empty():
                 part = f"{prefix}-{kind}-{number}.parquet"
-                frame.write_parquet(work / part, compression="lz4")
+                frame.write_parquet(
+                    work / part, compression="lz4", statistics=False, row_group_size=len(frame)
+                )
                 tape.parts[kind].append(f"{work.name}/{part}")
         dated = pl.col("last_payment_month" if "last_payment_month" in frames["monthly"].columns else "month")
         months += filter(None, frames["monthly"].select(dated.min(), dated.max().alias("last")).row(0))

@@ -15,7 +15,7 @@ _CODE = re.compile(r"(AR|RREL|RREC)[ _]?0*(\d{1,3})([\W_].*)?", re.IGNORECASE)
 
 def recognise(grid: Grid) -> Layout | None:
     for line, cells in grid.sample[:50]:
-        found = {cell: code for cell in cells if (code := _CODE.fullmatch(cell))}
+        found = {cell: code for cell in filter(None, cells) if (code := _CODE.fullmatch(cell))}
         if len(found) < 4:
             continue
         names = {cell: code[1].upper() + code[2] for cell, code in found.items()}

@@ -10,6 +10,7 @@ from rollrate.tapes import agency
 from rollrate.tapes.agency import DATE, DIGITS, agency_layout, amount
 from rollrate.tapes.grids import Grid, usual_width
 from rollrate.tapes.layout import Cell, Layout, yes_no
+from rollrate.tapes.shortcuts import only_where
 
 _KNOWN_WIDTH = 118
 _COSTS = {f"cost_{at}": amount(at) for at in (54, 55, 56, 57, 58)}
@@ -145,16 +146,17 @@ def _shape_monthly(frame: pl.DataFrame) -> pl.DataFrame:
     c = pl.col
     # A zero is the mask of the first months, or a closing row.
     balance = pl.when(c("balance") != 0).then("balance")
-    settled = c("disposed").is_not_null()
+    frame = only_where(
+        frame,
+        c("disposed").is_not_null(),
+        net_costs=pl.sum_horizontal(*_COSTS, "forgiven") - pl.sum_horizontal(*_PROCEEDS),
+        unpaid_months=months_between("last_paid", "disposed"),
+        servicing_rate=pl.lit(agency.SERVICING_RATE),
+    )
     return frame.with_columns(
         balance=pl.when(c("exit").is_null()).then(balance),
         exit_balance=pl.when(c("exit").is_not_null()).then(pl.coalesce("exit_balance", balance)),
         balance_masked=c("exit").is_null() & balance.is_null(),
         modification="modified",
         loss_month="disposed",
-        net_costs=pl.when(settled).then(
-            pl.sum_horizontal(*_COSTS, "forgiven") - pl.sum_horizontal(*_PROCEEDS)
-        ),
-        unpaid_months=months_between("last_paid", "disposed"),
-        servicing_rate=pl.when(settled).then(agency.SERVICING_RATE),
     )

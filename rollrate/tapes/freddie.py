@@ -6,12 +6,13 @@ from functools import partial
 import polars as pl
 
 from rollrate.errors import InputError
-from rollrate.months import add_months, months_between
+from rollrate.months import add_months, from_number, month_number, months_between
 from rollrate.tapes import agency
 from rollrate.tapes.agency import agency_layout, amount
 from rollrate.tapes.grids import Grid, usual_width
 from rollrate.tapes.layout import Cell, Layout, code_form, codes
 from rollrate.tapes.repairs import COMPANY_SUFFIX
+from rollrate.tapes.shortcuts import by_runs, only_where
 
 _LOAN_ID = r"[FA]\d{2,3}Q\d{7,8}"
 
@@ -105,7 +106,8 @@ def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
 def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
     """`sign` turns the file's proceeds, expenses and loss into additions to the loss."""
     c = pl.col
-    proceeds = frame["sale_proceeds"].filter(frame["sale_proceeds"] != 0) * sign
+    proceeds = frame["sale_proceeds"].drop_nulls()
+    proceeds = proceeds.filter(proceeds != 0) * sign
     if (proceeds > 0).sum() > max(2, 0.8 * len(proceeds)):
         raise InputError(
             f"{name}: its sale proceeds have the opposite sign to that of a Freddie Mac file with this many "
@@ -119,16 +121,21 @@ def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
     net_costs = pl.when(itemised).then(sign * pl.sum_horizontal(*parts))
     worked = c("exit_balance") + c("accrued_interest") + net_costs
     published = pl.when(~withheld).then(sign * c("actual_loss"))
-    modified = c("modification").is_not_null()
-    return frame.with_columns(
-        modified=modified,
-        modification=c("modification").fill_null(False),
-        maturity_month=add_months("month", c("months_left")),
-        reported_age=pl.when(~modified).then("reported_age"),
-        balance_rounded=(c("reported_age") <= 6) & ~modified,
+    frame = only_where(
+        frame,
+        pl.any_horizontal(c(*parts, "actual_loss", "sale_letter", "last_paid").is_not_null()),
         net_loss=pl.coalesce(worked, published, pl.when(covered).then(0.0)),
         published_loss=published,
         net_costs=net_costs,
         unpaid_months=months_between("last_paid", pl.coalesce("exit_month", "month")),
         servicing_rate=pl.when(itemised).then(agency.SERVICING_RATE),
     )
+    modified = c("modification").is_not_null()
+    frame = frame.with_columns(
+        modified=modified,
+        modification=c("modification").fill_null(False),
+        maturity=month_number("month") + c("months_left"),
+        reported_age=pl.when(~modified).then("reported_age"),
+        balance_rounded=(c("reported_age") <= 6) & ~modified,
+    )
+    return by_runs(frame, maturity_month=from_number(c("maturity")))

@@ -56,10 +56,7 @@ class Grid:
         first = next(blocks, None) or Block.of([])
         self.blocks = chain([first], blocks)
         self.separator = first.separator
-        rows = (
-            (line, [cell.strip() for cell in text.split(first.separator)])
-            for line, text in first.records.head(50 * _SAMPLE_ROWS).iter_rows()
-        )
+        rows = islice(first.rows(), 50 * _SAMPLE_ROWS)
         self.sample = list(islice(((line, cells) for line, cells in rows if any(cells)), _SAMPLE_ROWS))
         _check_columns(name, max((len(cells) for _, cells in self.sample), default=0))
 
@@ -79,12 +76,11 @@ class Grid:
 
     def rows_like(self, patterns: dict[int, str]) -> list[list[str]]:
         """The sampled rows whose cells, counted from 1, match these patterns."""
-        return [
-            cells
-            for _, cells in self.sample
-            if len(cells) >= max(patterns)
-            and all(re.fullmatch(pattern, cells[at - 1], re.IGNORECASE) for at, pattern in patterns.items())
-        ]
+        rows = [cells for _, cells in self.sample]
+        for at, pattern in patterns.items():
+            matches = re.compile(pattern, re.IGNORECASE).fullmatch
+            rows = [cells for cells in rows if len(cells) >= at and matches(cells[at - 1])]
+        return rows
 
 
 def usual_width(rows: list[list[str]]) -> int:

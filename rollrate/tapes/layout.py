@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 from typing import Any, Literal
 
 import polars as pl
@@ -47,6 +48,7 @@ class Cell:
     dtype: pl.DataType = field(default_factory=pl.String)
 
 
+@lru_cache(maxsize=10_000)
 def code_form(text: str) -> str:
     """A code without the case, spacing, full stop and zeros that typing or saving it can change."""
     text = " ".join(text.upper().split())

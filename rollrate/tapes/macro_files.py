@@ -11,7 +11,8 @@ from rollrate.errors import InputError
 from rollrate.months import add_months, month_number
 from rollrate.notes import note
 from rollrate.settings.tapes import MacroSettings
-from rollrate.tapes.cells import Cutter, column
+from rollrate.tapes.cells import Cutter
+from rollrate.tapes.coded import Coded
 from rollrate.tapes.grids import Grid, Header, heading, usual_width
 from rollrate.tapes.layout import Cell, Layout, positions
 from rollrate.tapes.regions import CENSUS_REGIONS, STATES_BY_FIPS, UK_AREAS
@@ -65,25 +66,26 @@ def _table(grid: Grid, header: Header | None, ragged: bool = False, /, **cells: 
     cutter, spelling = Cutter(grid, layout, found), Spelling(grid)
     if ragged:
         cutter.fewest = max(found.values())
-    text = pl.concat(cutter.cut(block) for block in grid.blocks)
+    text = pl.concat(
+        pl.DataFrame(
+            {"line": cut.lines, "fault": faults} | {str(at): cut.columns[at].text for at in cut.columns}
+        )
+        for cut, faults in map(cutter.cut, grid.blocks)
+    )
     # A source line below the table has no digit where a date or a value belongs.
-    numeric = [column(at) for cell, at in found.items() if cell.kind != "label"]
+    numeric = [str(at) for cell, at in found.items() if cell.kind != "label"]
     text = text.filter(pl.any_horizontal(c(*numeric).str.contains(r"^\W*\d|\d\W*$")).fill_null(False))
+    raw = {cell: Coded.of(text[str(at)]) for cell, at in found.items()}
     # No rate or index has a thousands mark that its decimals could be taken for.
     spelling.settle(
-        (replace(cell, kind="percent") if cell.kind == "number" else cell, text[column(at)])
-        for cell, at in found.items()
+        (replace(cell, kind="percent") if cell.kind == "number" else cell, raw[cell]) for cell in raw
     )
     faults = text["fault"]
     columns = {}
     for name, cell in cells.items():
-        raw = (
-            text[column(found[cell])]
-            if cell in found
-            else pl.repeat(None, len(text), dtype=pl.String, eager=True)
-        )
-        columns[name], unreadable = spelling.convert(cell, raw)
-        faults = faults.zip_with(~unreadable, raw + " cannot be read")
+        column = raw.get(cell) or Coded.empty(len(text))
+        columns[name], unreadable = spelling.convert(cell, column)
+        faults = faults.zip_with(pl.Series(~unreadable), column.text + " cannot be read")
     if faults.count():
         first = faults.is_not_null().arg_max() or 0
         raise InputError(

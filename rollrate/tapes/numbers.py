@@ -1,20 +1,25 @@
 """Numbers with either decimal mark, grouping, currency signs and accountants' negatives."""
 
+import numpy as np
 import polars as pl
 
 _DRESSING = r"(?i)[\s$€£%'’]|^(usd|eur|gbp)|(usd|eur|gbp|months?|days?)\s*$"
 
 
-def _bare(text: pl.Expr) -> pl.Expr:
-    return (
+def _bare(text: pl.Series) -> pl.Series:
+    if text.str.contains(r"^-?[0-9.,]+$").all():
+        return text
+    bare = (
         # An accounting format shows zero as a currency sign and a dash.
-        text.str.normalize("NFKC")
+        pl.first()
+        .str.normalize("NFKC")
         .str.replace(r"^\s*([$€£]\s*-|-\s*[$€£])\s*$", "0")
         .str.replace_all(_DRESSING, "")
         .str.replace("−", "-", literal=True)
         .str.replace(r"^\((.*)\)$", "-${1}")
         .str.replace(r"^(.+)-$", "-${1}")
     )
+    return text.to_frame().select(bare).to_series()
 
 
 def read_numbers(text: pl.Series, decimal: str, small: bool = False) -> pl.Series:
@@ -36,13 +41,9 @@ def read_numbers(text: pl.Series, decimal: str, small: bool = False) -> pl.Serie
             .then(bare.str.replace_all(group, "", literal=True))
             .str.replace(",", ".", literal=True)
         )
-        numbers = (
-            text.to_frame()
-            .select(bare=_bare(pl.first()))
-            .select(plain.cast(pl.Float64, strict=False))
-            .to_series()
-        )
-    return numbers.to_frame().select(pl.when(pl.first().abs() < 1e15).then(pl.first())).to_series()
+        numbers = _bare(text).to_frame("bare").select(plain.cast(pl.Float64, strict=False)).to_series()
+    values = numbers.to_numpy()
+    return pl.Series(np.where(np.abs(values) < 1e15, values, np.nan), nan_to_null=True)
 
 
 def decimal_mark(amounts: pl.Series, ratios: pl.Series) -> tuple[str | None, str | None]:
@@ -50,9 +51,7 @@ def decimal_mark(amounts: pl.Series, ratios: pl.Series) -> tuple[str | None, str
 
     1,234 proves nothing as an amount, but a rate has no thousands.
     """
-    amounts, ratios = (
-        s.drop_nulls().to_frame().select(_bare(pl.first())).to_series() for s in (amounts, ratios)
-    )
+    amounts, ratios = _bare(amounts.drop_nulls()), _bare(ratios.drop_nulls())
     amounts = amounts.filter(amounts.str.contains(r"^[+-]?[\d.,]+$"))
     doubtful = amounts.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
     clear = pl.concat([amounts.filter(~doubtful), ratios])

@@ -4,18 +4,21 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import polars as pl
 
 from rollrate.errors import InputError
 from rollrate.notes import note
 from rollrate.tables import EXTRA, Frames
-from rollrate.tapes.cells import Cutter, column
+from rollrate.tapes.cells import Cells, Cutter
+from rollrate.tapes.coded import Coded
 from rollrate.tapes.fields import FIELDS
 from rollrate.tapes.grids import Grid
 from rollrate.tapes.layout import Cell, Layout, positions
 from rollrate.tapes.values import Spelling, blanked
 
 _KEY = ("loan_id", "month", "line")
+_NO_REJECTS = pl.DataFrame(schema={"line": pl.Int64, "rule": pl.String, "detail": pl.String})
 
 
 class Parser:
@@ -31,64 +34,66 @@ class Parser:
 
     def __iter__(self) -> Iterator[Frames]:
         for block in self.grid.blocks:
-            text = self.cutter.cut(block)
-            if not text.is_empty():
-                yield self._parse(text)
+            cells, faults = self.cutter.cut(block)
+            if len(cells):
+                yield self._parse(cells, faults)
 
-    def _parse(self, text: pl.DataFrame) -> Frames:
-        layout = self.layout
-        misshapen = text.filter(pl.col("fault").is_not_null())
-        text = text.filter(pl.col("fault").is_null())
-        self.spelling.settle((cell, text[column(at)]) for cell, at in self.positions.items())
+    def _parse(self, cells: Cells, faults: pl.Series) -> Frames:
+        layout, rejects = self.layout, [_NO_REJECTS]
+        if faults.count():
+            misshapen = pl.DataFrame({"line": cells.lines, "fault": faults}).drop_nulls()
+            rejects.append(misshapen.select("line", rule=pl.lit("unparsable_line"), detail="fault"))
+            cells = cells.filter(faults.is_null().to_numpy())
+        self.spelling.settle((cell, cells.columns[at]) for cell, at in self.positions.items())
 
-        keys = text.select("line", loan_id=self._ids(text), month=self._months(text))
-        no_month = pl.col("month").is_null() & (layout.role == "history")
-        keyless = pl.when(pl.col("loan_id").is_null()).then(pl.lit("no loan id")).when(no_month)
-        keys = keys.with_columns(keyless=keyless.then(pl.lit("no readable month")))
-        monthly = keys.hstack(self._convert(layout.monthly, text))
-
-        usable = monthly.select(pl.col("keyless").is_null() & pl.col("fault").is_null()).to_series()
-        rejects = [
-            misshapen.select("line", rule=pl.lit("unparsable_line"), detail="fault"),
-            monthly.filter(~usable).select(
+        keys = pl.DataFrame({"line": cells.lines, "loan_id": self._ids(cells), "month": self._months(cells)})
+        monthly = keys.hstack(self._convert(layout.monthly, cells))
+        needs_month = layout.role == "history"
+        if (
+            keys["loan_id"].has_nulls()
+            or (needs_month and keys["month"].has_nulls())
+            or monthly["fault"].count()
+        ):
+            no_id, no_month = pl.col("loan_id").is_null(), pl.col("month").is_null() & needs_month
+            keyless = (
+                pl.when(no_id).then(pl.lit("no loan id")).when(no_month).then(pl.lit("no readable month"))
+            )
+            reasons = monthly.select(
                 "line",
-                rule=pl.when(pl.col("keyless").is_null())
-                .then(pl.lit("unparsable_line"))
-                .otherwise(pl.lit("no_key")),
-                detail=pl.coalesce("keyless", "fault"),
-            ),
-        ]
-        frames = {
-            "rejects": pl.concat(rejects),
-            "monthly": _hand_over(layout.shape_monthly(monthly.filter(usable))),
-        }
+                rule=pl.when(keyless.is_null()).then(pl.lit("unparsable_line")).otherwise(pl.lit("no_key")),
+                detail=pl.coalesce(keyless, "fault"),
+            )
+            rejects.append(reasons.drop_nulls())
+            usable = reasons["detail"].is_null()
+            monthly, cells = monthly.filter(usable), cells.filter(usable.to_numpy())
+        frames = {"rejects": pl.concat(rejects), "monthly": _hand_over(layout.shape_monthly(monthly))}
         if layout.terms:
-            frames["terms"] = self._terms(keys.filter(usable), text.filter(usable))
+            frames["terms"] = self._terms(monthly[list(_KEY)], cells)
         return frames
 
-    def _terms(self, keys: pl.DataFrame, text: pl.DataFrame) -> pl.DataFrame:
-        names = sorted(
-            {column(self.positions[cell]) for cell in self.layout.terms.values() if cell in self.positions}
-        )
-        frame = keys.select(_KEY).hstack(text.select(names))
-        if self.layout.role == "history":
-            changed = pl.any_horizontal(
-                pl.col(name).ne_missing(pl.col(name).shift()) for name in ("loan_id", *names)
+    def _terms(self, keys: pl.DataFrame, cells: Cells) -> pl.DataFrame:
+        used = {self.positions[cell] for cell in self.layout.terms.values() if cell in self.positions}
+        cells = Cells(cells.lines, {at: cells.columns[at] for at in used})
+        if self.layout.role == "history" and len(cells):
+            changed = keys["loan_id"].ne_missing(keys["loan_id"].shift()).to_numpy(writable=True)
+            for column in cells.columns.values():
+                changed[1:] |= column.codes[1:] != column.codes[:-1]
+            starts = np.flatnonzero(changed)
+            earliest = np.minimum.reduceat(keys["month"].to_physical().to_numpy(), starts)
+            keys, cells = (
+                keys[starts].with_columns(month=pl.Series(earliest).cast(pl.Date)),
+                cells.filter(changed),
             )
-            frame = (
-                frame.with_columns(changed=changed)
-                .with_columns(pl.col("month").min().over(pl.col("changed").cum_sum()))
-                .filter("changed")
-            )
-        return _hand_over(
-            self.layout.shape_terms(frame.select(_KEY).hstack(self._convert(self.layout.terms, frame)))
-        )
+        return _hand_over(self.layout.shape_terms(keys.hstack(self._convert(self.layout.terms, cells))))
 
-    def _ids(self, text: pl.DataFrame) -> pl.Series:
-        at = self.positions.get(self.layout.loan_id)
-        if self.layout.role == "snapshot" and (at is None or not blanked(text[column(at)]).count()):
-            return self._made_up_ids(text)
-        ids = text[column(self.positions[self.layout.loan_id])]
+    def _column(self, cell: Cell, cells: Cells) -> Coded:
+        return cells.columns[self.positions[cell]] if cell in self.positions else Coded.empty(len(cells))
+
+    def _ids(self, cells: Cells) -> pl.Series:
+        column = self._column(self.layout.loan_id, cells)
+        ids = column.spellings
+        if self.layout.role == "snapshot" and not blanked(ids).count():
+            return self._made_up_ids(cells)
         # Letters and digits alone, with a digit among them, need no tidying.
         if not ids.str.contains(r"^[A-Za-z]*[0-9][0-9A-Za-z]*$").all():
             ids = blanked(ids).str.replace(r"^(\d+)[.,]0+$", "${1}").replace("None", None)
@@ -103,34 +108,33 @@ class Parser:
         if self.layout.id_digits:
             ids = ids.str.replace_all(r"[,. ](\d{3})", "${1}").str.zfill(self.layout.id_digits)
             ids = ids.set(ids.str.contains(r"\D").fill_null(False), None)
-        return ids
+        return column.spread(ids)
 
-    def _made_up_ids(self, text: pl.DataFrame) -> pl.Series:
+    def _made_up_ids(self, cells: Cells) -> pl.Series:
         """Some snapshots withhold ids. A hash of a loan's terms is the same in every delivery."""
         note("info", f"{self.grid.name} has no loan ids, so each loan is named by a hash of its terms.")
         counted = self.unreadable.copy()
-        terms = self._convert(self.layout.terms, text).drop("fault")
+        terms = self._convert(self.layout.terms, cells).drop("fault")
         self.unreadable = counted
         return pl.Series(
             [hashlib.sha256(repr(row).encode()).hexdigest()[:16] for row in terms.iter_rows()],
             dtype=pl.String,
         )
 
-    def _months(self, text: pl.DataFrame) -> pl.Series | pl.Expr:
+    def _months(self, cells: Cells) -> pl.Series:
         cell = self.layout.month
         if cell is None or cell not in self.positions:
-            return pl.lit(self.layout.fixed_month, pl.Date)
-        return self.spelling.convert(cell, text[column(self.positions[cell])], period=True)[0]
+            return pl.Series([self.layout.fixed_month], dtype=pl.Date).new_from_index(0, len(cells))
+        return self.spelling.convert(cell, self._column(cell, cells), period=True)[0]
 
-    def _convert(self, cells: Mapping[str, Cell], text: pl.DataFrame) -> pl.DataFrame:
+    def _convert(self, wanted: Mapping[str, Cell], cells: Cells) -> pl.DataFrame:
         """A column for each cell, NULL where the file lacks it, and each line's first `fault`."""
-        blank = pl.repeat(None, len(text), dtype=pl.String, eager=True)
-        columns, fault = {}, blank
-        for name, cell in cells.items():
-            raw = text[column(self.positions[cell])] if cell in self.positions else blank
+        columns, fault = {}, Coded.empty(len(cells)).text
+        for name, cell in wanted.items():
+            raw = self._column(cell, cells)
             columns[name], unreadable = self.spelling.convert(cell, raw)
             if cell.filled:
-                unreadable = columns[name].is_null()
+                unreadable = columns[name].is_null().to_numpy()
             if not unreadable.any():
                 continue
             at = self.positions[cell]
@@ -139,9 +143,9 @@ class Parser:
             )
             if cell.essential:
                 why = pl.lit(f"column {label} cannot be read: ") + pl.lit(
-                    raw.fill_null("it is blank").str.slice(0, 40)
+                    raw.text.fill_null("it is blank").str.slice(0, 40)
                 )
-                fault = pl.select(pl.coalesce(fault, pl.when(unreadable).then(why))).to_series()
+                fault = pl.select(pl.coalesce(fault, pl.when(pl.Series(unreadable)).then(why))).to_series()
             else:
                 self.unreadable[label] += int(unreadable.sum())
         return pl.DataFrame({**columns, "fault": fault})
@@ -149,6 +153,7 @@ class Parser:
 
 def _hand_over(frame: pl.DataFrame) -> pl.DataFrame:
     """The key, and the known fields that have any value, in their declared types."""
-    filled = [name for name in frame.columns if frame[name].null_count() < len(frame)]
-    known = [pl.col(name).cast(FIELDS[name].dtype) for name in filled if name in FIELDS]
-    return frame.select(*_KEY, *known, *(name for name in filled if name.startswith(EXTRA)))
+    filled = [column for column in frame.get_columns() if column.count() and column.name not in _KEY]
+    known = [column.cast(FIELDS[column.name].dtype) for column in filled if column.name in FIELDS]
+    extras = [column for column in filled if column.name.startswith(EXTRA)]
+    return pl.DataFrame([*(frame[name] for name in _KEY), *known, *extras])

@@ -2,15 +2,20 @@
 
 import codecs
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from rollrate.errors import InputError
 from rollrate.notes import note
 from rollrate.tapes import limits
+from rollrate.tapes.coded import count_lines
 from rollrate.tapes.sources import Source
 
 BLOCK_BYTES = 32 << 20
@@ -47,8 +52,19 @@ class Block:
 
     data: bytes
     separator: str
-    records: pl.DataFrame
-    """`line`, counted from 1 in the file, and `text`."""
+    lines: NDArray[np.int64]
+    """Each record's line in the file, counted from 1."""
+
+    @cached_property
+    def records(self) -> pl.DataFrame:
+        """`line` and `text`."""
+        text = pl.read_lines(self.data, name="text")["text"] if self.data else pl.Series(dtype=pl.String)
+        return pl.DataFrame({"line": self.lines, "text": text})
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each record's line and its cells without their padding, one at a time."""
+        for line, text in zip(self.lines, io.BytesIO(self.data), strict=True):
+            yield int(line), list(map(str.strip, text.decode().split(self.separator)))
 
     @classmethod
     def of(cls, rows: Iterable[tuple[int, list[str]]]) -> "Block":
@@ -61,7 +77,9 @@ class Block:
 
     @classmethod
     def of_records(cls, records: pl.DataFrame, separator: str = UNIT_SEPARATOR) -> "Block":
-        return cls((records["text"] + "\n").str.join("").item().encode(), separator, records)
+        return cls(
+            (records["text"] + "\n").str.join("").item().encode(), separator, records["line"].to_numpy()
+        )
 
 
 def text_blocks(source: Source, encoding: str | None) -> Iterator[Block]:
@@ -73,15 +91,13 @@ def text_blocks(source: Source, encoding: str | None) -> Iterator[Block]:
         data, held, following = held + following, b"", next(blocks, None)
         separator = separator or _separator(data)
         if b'"' not in data:
-            records = pl.read_lines(data, name="text").select(
-                (pl.int_range(pl.len(), dtype=pl.Int64) + line).alias("line"), "text"
-            )
-            _check_length(source, records["text"].str.len_bytes())
-            line += len(records)
-            yield Block(data, separator, records)
+            _check_lengths(source, data)
+            block = Block(data, separator, np.arange(line, line + count_lines(data)))
+            line += len(block.lines)
+            yield block
             continue
         lines = data.decode().replace("\r\n", "\n").split("\n")[:-1]
-        _check_length(source, pl.Series([max(map(len, lines))]))
+        _check_length(source, max(map(len, lines)))
         rows, used = _unquote(lines, separator, last=following is None)
         held = "".join(text + "\n" for text in lines[used:]).encode()
         if rows:
@@ -89,8 +105,15 @@ def text_blocks(source: Source, encoding: str | None) -> Iterator[Block]:
         line += used
 
 
-def _check_length(source: Source, lengths: pl.Series) -> None:
-    if (lengths > limits.LINE_BYTES).any():
+def _check_lengths(source: Source, data: bytes) -> None:
+    """Any line that is too long spans a multiple of the limit, so only the lines there are measured."""
+    for at in range(0, len(data), limits.LINE_BYTES):
+        start, end = data.rfind(b"\n", 0, at) + 1, data.index(b"\n", at)
+        _check_length(source, end - start - data.endswith(b"\r", start, end))
+
+
+def _check_length(source: Source, length: int) -> None:
+    if length > limits.LINE_BYTES:
         raise InputError(
             f"{source.name} has a line longer than {limits.LINE_BYTES:,} bytes, which is the limit. "
             "Check that it is a tape with one record on each line."
@@ -142,7 +165,7 @@ def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
                 data += b"" if data.endswith(b"\n") else b"\n"
             cut = data.rfind(b"\n") + 1
             data, rest = data[:cut], data[cut:]
-            _check_length(source, pl.Series([len(rest)]))
+            _check_length(source, len(rest))
             if data:
                 yield _as_utf8(source, data)
             data = following

@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from rollrate.errors import InputError
 from rollrate.notes import note
 from rollrate.tapes import dates
+from rollrate.tapes.coded import Coded, Mask
 from rollrate.tapes.grids import Grid
 from rollrate.tapes.layout import Cell, code_form
 from rollrate.tapes.numbers import decimal_mark, read_numbers
@@ -20,13 +23,26 @@ _AMOUNT_SCALES = {"units": 1.0, "cents": 0.01, "thousands": 1e3, "millions": 1e6
 _RATIOS = ("percent", "rate", "ltv", "ratio")
 _NUMBERS = ("number", "count", "money", *_RATIOS)
 _EVIDENCE_ROWS = 5_000
+_FEW = 500
 # Beyond these, a value is a code for "missing" or a slip, and arithmetic on it would overflow.
 _BOUNDS = {"count": (-9_999, 9_999), "rate": (-0.5, 50)}
+_TIDIED = (
+    pl.first().str.normalize("NFKC").str.strip_chars().str.replace(r"""^(?:'(\d+)|="(.*)")$""", "${1}${2}")
+)
+
+Floats = NDArray[np.float64]
 
 
 def tidy(text: pl.Series) -> pl.Series:
     """Text in one Unicode form, without padding or the guards that keep a spreadsheet from reading it as a number."""
-    return text.str.normalize("NFKC").str.strip_chars().str.replace(r"""^(?:'(\d+)|="(.*)")$""", "${1}${2}")
+    return text.to_frame().select(_TIDIED).to_series()
+
+
+def _tidied(spellings: list[str]) -> list[str]:
+    """`tidy` for a few spellings, which are seldom more than letters and digits."""
+    if all(text.isascii() and text.isalnum() for text in spellings):
+        return spellings
+    return tidy(pl.Series(spellings)).to_list()
 
 
 def is_blank(text: str) -> bool:
@@ -49,20 +65,23 @@ class Spelling:
         self.divisors: dict[Cell, float] = {}
         self.rate_divisor: float | None = None
 
-    def settle(self, columns: Iterable[tuple[Cell, pl.Series]]) -> None:
+    def settle(self, columns: Iterable[tuple[Cell, Coded]]) -> None:
         """Learn the decimal mark and the order of dates from a block, unless they are known already."""
         columns = list(columns)
         if self.decimal is None:
             self._settle_decimal(columns)
-        texts = {t for cell, s in columns if cell.kind == "month" for t in tidy(s.drop_nulls().unique())}
+        months = {
+            t for cell, column in columns if cell.kind == "month" for t in column.spellings.to_list()[1:]
+        }
+        texts = _tidied(list(months))
         self._settle_dates({t for t in texts if not dates.by_pattern(t, self.grid.form.date_format)})
 
-    def _settle_decimal(self, columns: list[tuple[Cell, pl.Series]]) -> None:
+    def _settle_decimal(self, columns: list[tuple[Cell, Coded]]) -> None:
         def marked(kinds: Iterable[str]) -> pl.Series:
             parts = [
-                text.filter(text.str.contains_any([".", ","])).head(_EVIDENCE_ROWS)
-                for cell, text in columns
-                if cell.kind in kinds and text.count()
+                _first_marked(column)
+                for cell, column in columns
+                if cell.kind in kinds and not column.is_empty
             ]
             return pl.concat([pl.Series(dtype=pl.String), *parts])
 
@@ -89,13 +108,17 @@ class Spelling:
                     "other dates do not settle it. Set tape.day_first to true or false in book.toml."
                 )
 
-    def convert(self, cell: Cell, text: pl.Series, period: bool = False) -> tuple[pl.Series, pl.Series]:
+    def convert(self, cell: Cell, column: Coded, period: bool = False) -> tuple[pl.Series, Mask]:
         """The values, and which cells held something unreadable. A reporting `period` is dated by its end."""
-        if not text.count():
-            values = pl.Series([cell.blank], dtype=_dtype(cell)).new_from_index(0, len(text))
-            return values, text.is_not_null()
+        values, unreadable = self._convert_spellings(cell, column, period)
+        return column.spread(values), column.where(unreadable)
+
+    def _convert_spellings(self, cell: Cell, column: Coded, period: bool) -> tuple[pl.Series, Mask]:
+        text = column.spellings
+        if column.is_empty:
+            return pl.Series([cell.blank], dtype=_dtype(cell)), np.zeros(1, bool)
         if cell.kind in _NUMBERS:
-            return self._numbers(cell, text)
+            return self._numbers(cell, column)
         if cell.kind == "month":
             form = self.grid.form
             read = partial(
@@ -107,46 +130,49 @@ class Spelling:
             )
             return _look_up(text, read, pl.Date())
         if meaning := cell.read:
-            values, unreadable = _look_up(text, lambda code: meaning(code_form(code)), cell.dtype)
-            return values if cell.blank is None else values.set(text.is_null(), cell.blank), unreadable
+            return _look_up(text, lambda code: meaning(code_form(code)), cell.dtype, cell.blank)
         if cell.kind == "label":
             return _look_up(text, _label, pl.String())
-        return blanked(text), text.is_null() & False
+        return blanked(text), np.zeros(len(text), bool)
 
-    def _numbers(self, cell: Cell, text: pl.Series) -> tuple[pl.Series, pl.Series]:
-        values = read_numbers(text, self.decimal or ".", small=cell.kind in _RATIOS)
-        unreadable = values.is_null() & text.is_not_null()
+    def _numbers(self, cell: Cell, column: Coded) -> tuple[pl.Series, Mask]:
+        text = column.spellings
+        values = read_numbers(text, self.decimal or ".", small=cell.kind in _RATIOS).to_numpy(writable=True)
+        unreadable = np.isnan(values)
+        unreadable[0] = False
         if unreadable.any():
-            unreadable &= ~blanked(text).str.to_uppercase().is_in(["NONE", *cell.letters]).fill_null(True)
-        if cell.missing:
-            values = values.set(values.is_in([float(code) for code in cell.missing]).fill_null(False), None)
-        values = self._scaled(cell, text, values)
+            allowed = blanked(text).str.to_uppercase().is_in(["NONE", *cell.letters]).fill_null(True)
+            unreadable &= ~allowed.to_numpy()
+        for code in cell.missing:
+            values[values == code] = np.nan
+        values = self._scaled(cell, column, values)
         if cell.kind in _BOUNDS:
-            beyond = ~values.is_between(*_BOUNDS[cell.kind]).fill_null(True)
-            values, unreadable = values.set(beyond, None), unreadable | beyond
-        return values, unreadable
+            low, high = _BOUNDS[cell.kind]
+            beyond = (values < low) | (values > high)
+            values[beyond] = np.nan
+            unreadable |= beyond
+        return pl.Series(values, nan_to_null=True).cast(_dtype(cell)), unreadable
 
-    def _scaled(self, cell: Cell, text: pl.Series, values: pl.Series) -> pl.Series:
+    def _scaled(self, cell: Cell, column: Coded, values: Floats) -> Floats:
         if cell.kind == "count":
-            return values.floor().cast(pl.Int64)
+            return np.floor(values)
         if cell.kind == "money":
             scale = _AMOUNT_SCALES[self.grid.form.amount_unit]
             return values if scale == 1 else (values * scale).round(4)
-        signed = text.str.contains("%", literal=True).fill_null(False)
-        divisor = 1.0 if cell.kind == "number" else self._divisor(cell, values.filter(~signed))
+        signed = _holding(column.spellings, "%")
+        divisor = 1.0 if cell.kind == "number" else self._divisor(cell, column, np.where(signed, 0, values))
         if divisor == 1 and not signed.any():
             return values
         # Rounding gives 6.375 percent and 0.06375 the same bits.
-        scaled = pl.when(signed).then(values / 100).otherwise(values / divisor).round(12)
-        return pl.select(scaled).to_series()
+        return (values / np.where(signed, 100, divisor)).round(12)
 
-    def _divisor(self, cell: Cell, values: pl.Series) -> float:
+    def _divisor(self, cell: Cell, column: Coded, values: Floats) -> float:
         """100 for percent and 1 for fractions, judged on the column's typical value and never row by row."""
         if cell.kind == "percent":
             return 100
-        typical = values.filter(values > 0).median()
-        if cell not in self.divisors and isinstance(typical, float):
-            self.divisors[cell] = self._unit(cell, typical)
+        if cell not in self.divisors and (values > 0).any():
+            rows = values.take(column.codes)
+            self.divisors[cell] = self._unit(cell, float(np.median(rows[rows > 0])))
             if cell.kind == "rate":
                 self.rate_divisor = self.divisors[cell]
         return self.divisors.get(cell, 1)
@@ -181,6 +207,20 @@ class Spelling:
         return plausible[0]
 
 
+def _holding(text: pl.Series, pattern: str) -> Mask:
+    """Which spellings hold the pattern. For a few, Python answers before Polars has planned its query."""
+    if len(text) > _FEW:
+        return text.str.contains(pattern).fill_null(False).to_numpy()
+    search = re.compile(pattern).search
+    return np.array([bool(spelling and search(spelling)) for spelling in text.to_list()])
+
+
+def _first_marked(column: Coded) -> pl.Series:
+    """The column's first cells that have a point or a comma."""
+    marked = column.codes[column.where(_holding(column.spellings, "[.,]"))]
+    return column.spellings[pl.Series(marked[:_EVIDENCE_ROWS])]
+
+
 def _dtype(cell: Cell) -> pl.DataType:
     if cell.kind in _NUMBERS:
         return pl.Int64() if cell.kind == "count" else pl.Float64()
@@ -192,18 +232,15 @@ def _label(text: str) -> str | None:
     return None if is_blank(text) and text.upper() != "ND" else code_form(text)
 
 
-def _look_up(text: pl.Series, read: Callable[[str], Any], dtype: pl.DataType) -> tuple[pl.Series, pl.Series]:
-    """Convert each distinct spelling once."""
-    spellings = text.drop_nulls().unique()
-    values, unreadable = [], []
-    for spelling, tidied in zip(spellings, tidy(spellings), strict=True):
+def _look_up(
+    text: pl.Series, read: Callable[[str], Any], dtype: pl.DataType, empty: Any = None
+) -> tuple[pl.Series, Mask]:
+    """The value of each of a column's spellings, and whether it is unreadable."""
+    values, unreadable = [empty], np.zeros(len(text), bool)
+    for place, spelling in enumerate(_tidied(text.to_list()[1:]), 1):
         try:
-            values.append(read(tidied))
+            values.append(read(spelling))
         except (KeyError, ValueError):
             values.append(None)
-            if not is_blank(tidied) and tidied.lower() != "none":
-                unreadable.append(spelling)
-    converted = text.replace_strict(
-        spellings, pl.Series(values, dtype=dtype), default=None, return_dtype=dtype
-    )
-    return converted, text.is_in(unreadable).fill_null(False)
+            unreadable[place] = not is_blank(spelling) and spelling.lower() != "none"
+    return pl.Series(values, dtype=dtype), unreadable

@@ -71,7 +71,7 @@ def test_only_what_changed_is_parsed_again(tmp_path):
     def parsed(**tape):
         with patch.object(deliveries, "open_grids", wraps=deliveries.open_grids) as opened:
             deliveries.read_deliveries(folder, Settings(mapping=mapping(), tape=tape), tmp_path / "cache")
-        return [call.args[1] for call in opened.call_args_list]
+        return sorted(call.args[1] for call in opened.call_args_list)
 
     assert parsed() == ["a.csv", "b.csv"]
     assert parsed(max_rejected=0.5) == []

@@ -41,7 +41,7 @@ def read(folder, cache):
     with patch.object(deliveries, "open_grids", wraps=deliveries.open_grids) as opened:
         tapes = read_deliveries(folder, Settings(), cache)
     parts = [(cache / part).read_bytes() for tape in tapes for kind in tape.parts.values() for part in kind]
-    return tapes, parts, [call.args[1] for call in opened.call_args_list]
+    return tapes, parts, sorted(call.args[1] for call in opened.call_args_list)
 
 
 def test_workers_leave_nothing_to_parse(folder, tmp_path):
