@@ -1,12 +1,14 @@
 """The quality rules by name, and the running account of what each did to each file."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import polars as pl
 
 from rollrate.errors import InputError
 from rollrate.notes import note
+from rollrate.panel.rows import in_order
 from rollrate.panel.tables import FLAGS, REJECTS
 from rollrate.tables import Frames
 from rollrate.tapes.deliveries import Tape
@@ -141,9 +143,14 @@ class Audit:
         self._rejects.append(lines.select(self.file(), "line", pl.lit(rule).alias("rule"), "detail"))
 
     def flag(self, rule: str, rows: pl.DataFrame, where: pl.Expr | bool = True) -> None:
-        found = rows.lazy().filter(where).select("loan_id", "month", rule=pl.lit(rule)).collect()
-        self.counts[rule] += len(found)
-        self._flags.append(found)
+        self.flag_each(rows, {rule: where})
+
+    def flag_each(self, rows: pl.DataFrame, rules: Mapping[str, pl.Expr | bool]) -> None:
+        """Several threads may flag at once."""
+        for found in rows.with_columns(**rules)[list(rules)]:
+            if found.any():
+                keys = rows["loan_id", "month"].filter(found)
+                self._flags.append(keys.with_columns(rule=pl.lit(found.name)))
 
     def _count(self, fate: str, lines: pl.DataFrame) -> None:
         for tape, count in lines["tape"].value_counts().iter_rows():
@@ -151,10 +158,12 @@ class Audit:
 
     def take(self) -> Frames:
         """The rejects and flags since the last call."""
+        flags = sorted(self._flags, key=lambda found: found["rule"][0])
         frames = {
             "rejects": pl.concat([REJECTS.empty(), *self._rejects]).sort("file", "line"),
-            "flags": pl.concat([FLAGS.empty(), *self._flags]).sort("loan_id", "month", "rule"),
+            "flags": in_order(pl.concat([FLAGS.empty(), *flags])),
         }
+        self.counts.update(dict(frames["flags"]["rule"].value_counts().iter_rows()))
         self._rejects, self._flags = [], []
         return frames
 

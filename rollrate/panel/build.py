@@ -13,7 +13,7 @@ from rollrate.panel import calendar, collateral, flags, history, records, schedu
 from rollrate.panel.audit import Audit
 from rollrate.panel.duplicates import one_line_each
 from rollrate.panel.records import with_fields
-from rollrate.panel.rows import latest, numbered
+from rollrate.panel.rows import latest, numbered, whole_loans
 from rollrate.panel.samples import samples_of
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.panel.terms import first_reported, with_terms
@@ -21,6 +21,7 @@ from rollrate.settings import Settings
 from rollrate.tables import EXTRA, Frames
 from rollrate.tapes.deliveries import Tape
 from rollrate.tapes.fields import MONTHLY, OUTCOME, SIGNALS
+from rollrate.tapes.threads import in_threads
 
 c = pl.col
 _ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]
@@ -28,6 +29,8 @@ _SCHEDULE_TERMS = (
     *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
     *("original_balance", "original_rate", "repayment"),
 )
+# Few enough rows for their columns to stay in the processor's cache, and enough to repay each query's planning.
+_BATCH_ROWS = 250_000
 
 
 def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[Frames]:
@@ -67,7 +70,9 @@ class _Book:
         audit = self.audit
         described = one_line_each(shard["loans"], ["loan_id"], audit)
         rows = self._rows(shard["history"], described)
-        first_rows = rows.filter("first")
+        first_rows = rows["loan_id", "month", "opening_balance", "rate", "maturity_month"].filter(
+            rows["first"]
+        )
         self._keep_if_used(described, first_rows)
 
         # An earlier record still supplies the fields that a later one lacks.
@@ -81,20 +86,33 @@ class _Book:
             rows = collateral.with_valuations(rows, reports[-1])
         terms = first_reported(pl.concat(reports, how="diagonal"), first_rows, audit)
 
-        rows = with_terms(rows, terms.select("loan_id", "month", *_SCHEDULE_TERMS))
-        flags.flag_reported(rows, self.step, audit)
-        rows = schedule.fill_balances(history.assign_states(history.carry_terms(rows)))
-        rows = schedule.split_principal(history.close_loans(rows, self.settings.as_of))
-        flags.flag_settled(rows, audit)
+        needed = terms.select("loan_id", "month", *_SCHEDULE_TERMS)
+        settled = in_threads(lambda batch: self._settle(batch, needed), whole_loans(rows, _BATCH_ROWS))
+        panel, ends = (pl.concat(frames) for frames in zip(*settled, strict=True))
 
-        loans = self._loans(rows, terms)
+        loans = self._loans(ends, terms)
         self.first_months += loans["first_month"].sort().head(1).to_list()
         self.currencies |= set(loans["currency"].unique())
         return {
             "loans": LOANS.conform(loans),
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
-            "panel": PANEL.conform(self._with_extras(rows).with_columns(audit.file())),
+            "panel": panel,
         }
+
+    def _settle(self, rows: pl.DataFrame, terms: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Some loans' rows of the panel, and a row for each loan that says how it began and ended."""
+        rows = with_terms(rows.rechunk(), terms)
+        flags.flag_reported(rows, self.step, self.audit)
+        rows = schedule.fill_balances(history.assign_states(history.carry_terms(rows)))
+        rows = schedule.split_principal(history.close_loans(rows, self.settings.as_of))
+        flags.flag_settled(rows, self.audit)
+        ends = rows.select(
+            c("loan_id", "month", "balance", "exit_balance", "net_loss", "exit").filter("last"),
+            c(f"^{EXTRA}.*$").filter("first"),
+            state=latest("state").filter("last"),
+            first_month=c("month").filter("first"),
+        )
+        return PANEL.conform(self._with_extras(rows).with_columns(self.audit.file())), ends
 
     def _rows(self, lines: pl.DataFrame, described: pl.DataFrame) -> pl.DataFrame:
         """One row for each loan and month, up to the loan's exit."""
@@ -111,14 +129,16 @@ class _Book:
 
     def _until_cut_off(self, lines: pl.DataFrame) -> pl.DataFrame:
         later = (c("month") > self.cut_off).fill_null(False)
-        self.audit.apply("after_cut_off", lines.select("tape", "month").filter(later))
-        return lines.filter(~later)
+        hidden = lines.select("tape", "month").filter(later)
+        self.audit.apply("after_cut_off", hidden)
+        return lines.filter(~later) if len(hidden) else lines
 
     def _keep_if_used(self, lines: pl.DataFrame, first_rows: pl.DataFrame) -> None:
+        lines = lines.select("loan_id", "tape")
         self.audit.keep(lines.join(first_rows, on="loan_id", how="semi"))
         self.audit.apply("no_history", lines.join(first_rows, on="loan_id", how="anti"))
 
-    def _loans(self, rows: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
+    def _loans(self, ends: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
         closed = c("exit").is_not_null()
         standing = (
             pl.when(closed)
@@ -129,13 +149,7 @@ class _Book:
             .then(pl.lit("carried"))
             .otherwise(pl.lit("censored"))
         )
-        extras = [name for name in rows.columns if name.startswith(EXTRA) and name not in terms.columns]
-        ends = rows.select(
-            *("loan_id", "month", "balance", "exit_balance", "net_loss", "last", "exit"),
-            *(latest(pl.when("first").then(name)).alias(name) for name in extras),
-            state=latest("state"),
-            first_month=latest(pl.when("first").then("month")),
-        ).filter("last")
+        ends = ends.drop(name for name in terms.columns if name.startswith(EXTRA) and name in ends.columns)
         ends = ends.with_columns(
             last_month="month", exit_month=pl.when(closed).then("month"), standing=standing
         )

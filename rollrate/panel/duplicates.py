@@ -3,13 +3,15 @@
 import polars as pl
 
 from rollrate.panel.audit import Audit
+from rollrate.panel.rows import in_order
 
 _FLOWS = ("paid", "principal_paid", "interest_paid", "fees_paid", "charged_off")
 
 
 def one_line_each(lines: pl.DataFrame, key: list[str], audit: Audit) -> pl.DataFrame:
     """One line for each key, sorted by it."""
-    lines = lines.sort(key)
+    sort = in_order if key == ["loan_id", "month"] else lambda frame: frame.sort(key)
+    lines = sort(lines)
     as_before = pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift()) for name in key)
     shared = lines.select(as_before | as_before.shift(-1, fill_value=False)).to_series()
     if not shared.any():
@@ -31,7 +33,7 @@ def one_line_each(lines: pl.DataFrame, key: list[str], audit: Audit) -> pl.DataF
         rivals = _merge_payments(rivals, key, flows, audit)
     is_last = pl.struct(key).is_last_distinct()
     audit.reject("conflicting_rows", rivals.filter(~is_last))
-    return pl.concat([lines.filter(~shared), rivals.filter(is_last).select(lines.columns)]).sort(key)
+    return sort(pl.concat([lines.filter(~shared), rivals.filter(is_last).select(lines.columns)]))
 
 
 def _merge_payments(rivals: pl.DataFrame, key: list[str], flows: list[str], audit: Audit) -> pl.DataFrame:

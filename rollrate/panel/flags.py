@@ -33,8 +33,7 @@ def flag_reported(rows: pl.DataFrame, step: int, audit: Audit) -> None:
         "age_mismatch": pl.all_horizontal(c("reported_age") != age for age in ages) & c("exit").is_null(),
         "gap": c("t") - previous("t") > step,
     }
-    for rule, where in rules.items():
-        audit.flag(rule, rows, where)
+    audit.flag_each(rows, rules)
 
 
 def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
@@ -47,5 +46,4 @@ def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
         "unknown_loss": (c("state") == "liquidated") & c("net_loss").is_null(),
         "loss_mismatch": (c("net_loss") - c("published_loss")).abs() > 1,
     }
-    for rule, where in rules.items():
-        audit.flag(rule, rows, where)
+    audit.flag_each(rows, rules)

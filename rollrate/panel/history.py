@@ -5,8 +5,9 @@ from datetime import date
 import polars as pl
 
 from rollrate.panel.audit import Audit
-from rollrate.panel.rows import coming, latest, numbered, previous, so_far
+from rollrate.panel.rows import coming, ever, latest, numbered, previous
 from rollrate.panel.states import LIVE
+from rollrate.tapes.shortcuts import only_where
 
 c = pl.col
 
@@ -14,7 +15,7 @@ c = pl.col
 def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
     """Reject rows after a loan's first exit. A loss that they update is moved to the closing row."""
     rows = numbered(rows)
-    after = rows.select(previous(so_far(c("exit").is_not_null())).fill_null(0) > 0).to_series()
+    after = rows.select(previous(ever(c("exit").is_not_null())).fill_null(False)).to_series()
     if not after.any():
         return rows
 
@@ -49,7 +50,7 @@ def carry_terms(rows: pl.DataFrame) -> pl.DataFrame:
         ),
         valuation=latest(pl.when(c("valuation") > 0).then("valuation")),
         valuation_month=latest("valuation_month"),
-        modified=so_far(c("modified") | on) > 0,
+        modified=ever(c("modified") | on),
         modification=on & ~c("first") & ~previous(latest("modification")).fill_null(False),
     )
 
@@ -58,10 +59,8 @@ def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
     if rows["late_unsized"].any():
         rows = _size_arrears(rows)
     live = pl.lit(pl.Series(LIVE)).gather(c("months_late").clip(0, len(LIVE) - 1))
-    state = (
-        pl.when(c("exit").is_null())
-        .then(live)
-        .when(previous("defaulted"))
+    closing = (
+        pl.when("was_defaulted")
         .then(pl.lit("liquidated"))
         .when(c("exit") != "paid")
         .then("exit")
@@ -69,8 +68,11 @@ def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
         .then(pl.lit("matured"))
         .otherwise(pl.lit("prepaid"))
     )
+    closed = c("exit").is_not_null()
+    rows = only_where(rows.with_columns(was_defaulted=previous("defaulted")), closed, state=closing)
     return rows.with_columns(
-        state=state, months_late=pl.when(c("exit").is_null()).then(c("months_late").clip(0))
+        state=pl.when(closed).then("state").otherwise(live),
+        months_late=pl.when(~closed).then(c("months_late").clip(0)),
     )
 
 
@@ -106,7 +108,5 @@ def close_loans(rows: pl.DataFrame, as_of: date | None) -> pl.DataFrame:
     )
     loss = pl.coalesce("net_loss", c("exit_balance") + lost_interest + c("net_costs"))
     disclosed = (c("loss_month") <= as_of).fill_null(True) if as_of else True
-    return rows.with_columns(
-        net_loss=pl.when((c("state") == "liquidated") & disclosed).then(loss),
-        balance=pl.when(closed).then(0.0).otherwise("balance"),
-    )
+    rows = only_where(rows, (c("state") == "liquidated") & disclosed, net_loss=loss)
+    return rows.with_columns(balance=pl.when(closed).then(0.0).otherwise("balance"))

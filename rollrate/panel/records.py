@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from rollrate.progress import progress
@@ -15,6 +16,8 @@ from rollrate.tapes.fields import FIELDS
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
 KINDS = ("history", "repeated_terms", "loans", "collateral")
 _ROWS_FOR_A_SNAPSHOT_LINE = 40
+# Records wait for their shard in memory until they take this much for each row that a shard may have.
+_HELD_BYTES_A_ROW = 400
 
 
 def with_fields(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
@@ -34,16 +37,46 @@ def shards(tapes: list[Tape], cache: Path, shard_rows: int) -> Iterator[Frames]:
         yield _gather(list(_records(tapes, cache)))
         return
     with tempfile.TemporaryDirectory(dir=cache, prefix=".") as scratch:
-        spilled: list[list[tuple[str, Path]]] = [[] for _ in range(count)]
-        for number, (kind, frame) in enumerate(_records(tapes, cache)):
-            parts = frame.with_columns(shard=pl.col("loan_id").hash() % count)
-            for (shard,), part in parts.partition_by("shard", as_dict=True, include_key=False).items():
-                path = Path(scratch) / f"{shard}-{number}"
-                part.write_ipc(path, compression="lz4")
-                spilled[shard].append((kind, path))
-        for number, files in enumerate(spilled, 1):
+        piles, held = [_Pile(Path(scratch, str(number))) for number in range(count)], 0.0
+        for kind, frame in _records(tapes, cache):
+            shard = (frame["loan_id"].hash() % count).to_numpy().astype(np.min_scalar_type(count))
+            frame, start = frame[pl.Series(np.argsort(shard, kind="stable").astype(np.uint32))], 0
+            for pile, rows in zip(piles, np.bincount(shard, minlength=count).tolist(), strict=True):
+                pile.held.append((kind, frame.slice(start, rows)))
+                start += rows
+            held += _bytes(frame)
+            if held > shard_rows * _HELD_BYTES_A_ROW:
+                held = 0
+                for pile in piles:
+                    pile.spill()
+        for number, pile in enumerate(piles, 1):
             progress(f"shard {number} of {count}")
-            yield _gather([(kind, pl.read_ipc(path.read_bytes())) for kind, path in files])
+            yield pile.take()
+
+
+class _Pile:
+    """One shard's records in the order they came: the earlier ones on disk, and the rest in memory."""
+
+    def __init__(self, stem: Path) -> None:
+        self.stem = stem
+        self.held: list[tuple[str, pl.DataFrame]] = []
+        self.spilled: list[tuple[str, Path]] = []
+
+    def spill(self) -> None:
+        for kind, frame in _gather(self.held).items():
+            if frame.width > len(KEY) or len(frame):
+                self.spilled.append((kind, self.stem.with_suffix(f".{len(self.spilled)}")))
+                frame.rechunk().write_ipc(self.spilled[-1][1], compression="lz4")
+        self.held = []
+
+    def take(self) -> Frames:
+        held, self.held = self.held, []
+        return _gather([(kind, pl.read_ipc(path.read_bytes())) for kind, path in self.spilled] + held)
+
+
+def _bytes(frame: pl.DataFrame) -> float:
+    """Polars's estimate leaves out the 16 bytes that refer to each text."""
+    return frame.estimated_size() + 16 * len(frame) * frame.dtypes.count(pl.String())
 
 
 def _gather(records: list[tuple[str, pl.DataFrame]]) -> Frames:
@@ -111,9 +144,16 @@ def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
     ids, loan = pl.concat(frames), pl.col("loan_id")
     if ids.filter(loan.str.contains(r"^0\d+$|[a-z]")).head(1).collect().is_empty():
         return {}
+    bare = loan.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare")
+    # Monthly tapes list every loan every month, so first narrow the ids to those with a second spelling.
+    distinct = ids.select(loan).unique().collect(engine="streaming")
+    suspects = distinct.filter(bare.is_duplicated())
+    if suspects.is_empty():
+        return {}
     spellings = (
-        ids.unique()
-        .group_by(loan.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare"))
+        ids.join(suspects.lazy(), on="loan_id", how="semi")
+        .unique()
+        .group_by(bare)
         .agg(
             pl.col("loan_id").unique(),
             longest=loan.sort_by(-loan.str.len_bytes().cast(pl.Int64), loan).first(),

@@ -1,8 +1,32 @@
 """Expressions over rows sorted by loan and month, with `loan` numbering the loans."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
 import polars as pl
 
 from rollrate.months import month_number
+
+
+def in_order(rows: pl.DataFrame) -> pl.DataFrame:
+    """A stable sort by loan and month that compares each id once, and moves nothing if the rows are in order."""
+    if rows.is_empty():
+        return rows
+    lengths, ids = rows["loan_id"].rle().struct.unnest()
+    distinct = ids.unique().sort()
+    ranks = ids.replace_strict(distinct, pl.int_range(len(distinct), eager=True)).to_numpy()
+    days = rows["month"].to_physical().fill_null(-(1 << 30)).to_numpy()
+    position = np.repeat(ranks << 32, lengths.to_numpy()) + days
+    return rows if (position[1:] >= position[:-1]).all() else rows[np.argsort(position, kind="stable")]
+
+
+def whole_loans(rows: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
+    """Numbered rows in at least one slice, each of about this size and ending where a loan does."""
+    starts = rows["first"].arg_true().to_numpy()
+    _, chosen = np.unique(starts // size, return_index=True)
+    for start, end in pairwise([0, *starts[chosen[1:]].tolist(), len(rows)]):
+        yield rows.slice(start, end - start)
 
 
 def numbered(rows: pl.DataFrame) -> pl.DataFrame:
@@ -38,6 +62,11 @@ def coming(value: pl.Expr | str) -> pl.Expr:
     value = _expr(value)
     source = pl.when(value.is_not_null()).then("loan").backward_fill()
     return pl.when(source == pl.col("loan")).then(value.backward_fill())
+
+
+def ever(condition: pl.Expr) -> pl.Expr:
+    """Whether the condition has held on any of the loan's rows, up to and including this one."""
+    return pl.when(condition).then("loan").forward_fill().eq_missing(pl.col("loan"))
 
 
 def so_far(value: pl.Expr) -> pl.Expr:

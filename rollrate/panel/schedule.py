@@ -4,6 +4,7 @@ import polars as pl
 
 from rollrate.months import month_number
 from rollrate.panel.rows import latest, previous
+from rollrate.tapes.shortcuts import by_runs, only_where
 
 c = pl.col
 # A publisher's rounding of the original balance moves the instalment by less than this share.
@@ -48,30 +49,27 @@ def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
         .then(pl.lit("rounded"))
         .otherwise(pl.lit("reported"))
     )
-    rows = rows.with_columns(
-        balance_basis=basis,
-        start_balance=pl.coalesce(latest("balance"), "original_balance"),
-        paid_to=pl.coalesce(
-            latest(pl.when(known).then(c("t") - behind)), month_number("first_payment_month") - 1
-        ),
+    masked = rows.select((is_open & ~known).arg_true()).to_series()
+    gaps = rows.select(
+        *("t", "months_late", "rate", "repayment", "original_balance"),
+        *("first_payment_month", "maturity_month", "amortisation_term"),
+        last_known=latest(pl.when(known).then(pl.int_range(pl.len(), dtype=pl.UInt32))),
+    )[masked]
+    last_known = rows.select("balance", "t", "months_late")[gaps["last_known"]]
+    gaps = gaps.with_columns(last_known.select("balance", paid_to=c("t") - behind))
+    start = pl.coalesce("balance", "original_balance")
+    paid_to = pl.coalesce("paid_to", month_number("first_payment_month") - 1)
+    scheduled = amortised(start, c("rate"), amortisation_end() - paid_to, c("t") - behind - paid_to)
+    filled = gaps.select(scheduled=scheduled, start=start).select(
+        pl.coalesce(pl.when(c("scheduled").is_finite()).then("scheduled"), "start").round(2)
     )
-    masked = rows.select((c("balance_basis") == "filled").arg_true()).to_series()
-    scheduled = amortised(
-        c("start_balance"), c("rate"), amortisation_end() - c("paid_to"), c("t") - behind - c("paid_to")
-    )
-    filled = (
-        rows[masked]
-        .select(pl.coalesce(pl.when(scheduled.is_finite()).then(scheduled), "start_balance").round(2))
-        .to_series()
-    )
-    return rows.with_columns(rows["balance"].clone().scatter(masked, filled)).drop("start_balance", "paid_to")
+    return rows.with_columns(rows["balance"].clone().scatter(masked, filled.to_series()), balance_basis=basis)
 
 
 def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
     """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and fills `instalment`."""
     bearing = c("balance") - c("deferred_balance").fill_null(0)
-    rows = rows.with_columns(
-        end=amortisation_end(),
+    rows = by_runs(rows, end=amortisation_end()).with_columns(
         bearing=bearing,
         behind=pl.when(c("exit").is_null()).then("months_late").fill_null(0),
         begin_balance=pl.when(c("t") - previous("t") == 1).then(previous("balance")),
@@ -84,38 +82,47 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
     original = c("original_balance") / annuity_factor(
         c("original_rate"), c("end") - month_number("first_payment_month") + 1
     )
-    afresh = c("bearing") / annuity_factor(c("rate"), (c("end") - c("t") + c("behind")).clip(1))
+    left = (c("end") - c("t") + c("behind")).clip(1)
+    afresh = c("bearing") / annuity_factor(c("rate"), left)
     resets = c("new_terms") | (c("first") & (c("modified") | original.is_null()))
-    level = latest(pl.when(resets).then(afresh).when("first").then(original))
-    interest = c("bearing") * c("rate") / 12
-    linear = c("bearing") / (c("end") - c("t") + c("behind")).clip(1)
+    level = pl.when(resets).then(afresh).otherwise(original)
+    rows = only_where(rows, c("new_terms") | c("first"), level=level)
+    rows = rows.with_columns(interest=c("bearing") * c("rate") / 12)
     by_schedule = (
         pl.when(c("repayment") == "interest_only")
-        .then(interest)
+        .then("interest")
         .when(c("repayment") == "linear")
-        .then(interest + linear)
-        .otherwise(level)
+        .then(c("interest") + c("bearing") / left)
+        .otherwise(latest("level"))
     )
-    instalment = pl.coalesce(pl.when(c("instalment") > 0).then("instalment"), by_schedule.round(2))
-    rows = rows.with_columns(instalment=pl.when(instalment.is_finite()).then(instalment))
-
-    due = pl.when(c("repayment") == "interest_only").then(0.0).otherwise((c("instalment") - interest).clip(0))
     payments = (previous("behind") + 1 - c("behind")).clip(0)
-    payments = pl.when(c("month") < c("first_payment_month")).then(0).otherwise(payments)
-    growth = pl.when(c("repayment") == "linear").then(0.0).otherwise(previous("rate"))
-    scheduled = previous(due) * annuity_factor(growth, payments) * (1 + growth / 12).pow(payments)
-    begin = c("begin_balance").clip(0)
+    rows = rows.with_columns(
+        instalment=pl.coalesce(pl.when(c("instalment") > 0).then("instalment"), by_schedule.round(2)),
+        payments=pl.when(c("month") < c("first_payment_month")).then(0).otherwise(payments),
+        growth=pl.when(c("repayment") == "linear").then(0.0).otherwise(previous("rate")),
+    ).with_columns(instalment=pl.when(c("instalment").is_finite()).then("instalment"))
+    rows = by_runs(
+        rows,
+        present_value=annuity_factor(c("growth"), c("payments")),
+        compounding=(1 + c("growth") / 12).pow(c("payments")),
+    )
+
+    due = (c("instalment") - c("interest")).clip(0)
+    due = pl.when(c("repayment") == "interest_only").then(0.0).otherwise(due)
+    scheduled = previous(due) * c("present_value") * c("compounding")
+    rows, begin = rows.with_columns(begin=c("begin_balance").clip(0)), c("begin")
     rows = rows.with_columns(
         scheduled_principal=pl.when(begin.is_null())
         .then(None)
         .when(c("state") == "matured")
         .then(begin)
-        .when(c("state").is_in(["liquidated", "removed"]))
+        .when((c("state") == "liquidated") | (c("state") == "removed"))
         .then(0.0)
         .otherwise(scheduled.fill_nan(None).clip(upper_bound=begin).round(2))
     )
 
-    beyond = begin - c("balance").clip(0) - c("charged_off").fill_null(0) - c("scheduled_principal")
+    repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
+    rows, beyond = rows.with_columns(beyond=repaid - c("scheduled_principal")), c("beyond")
     exact = (c("balance_basis") == "reported") & (previous("balance_basis") == "reported")
     # Forgiven principal is no prepayment, and a loan long in arrears may owe more instalments than it shows.
     partial = (

@@ -5,7 +5,7 @@ import polars as pl
 from rollrate.months import add_months, months_between
 from rollrate.panel.audit import Audit
 from rollrate.panel.records import with_fields
-from rollrate.panel.rows import latest, numbered, previous, so_far
+from rollrate.panel.rows import ever, in_order, latest, numbered, previous
 from rollrate.tables import EXTRA
 from rollrate.tapes.fields import TERMS
 
@@ -18,38 +18,45 @@ def first_reported(reports: pl.DataFrame, first_rows: pl.DataFrame, audit: Audit
     `reports` hold terms as of a month, or of no month if they come from an origination record.
     """
     names = [name for name in reports.columns if name in TERM_NAMES or name.startswith(EXTRA)]
-    starts = first_rows.select("loan_id", start="month")
-    reports = (
-        reports.join(starts, on="loan_id")
+    # Monthly tapes repeat a loan's terms every month, and only their first appearance can matter.
+    month = pl.col("month")
+    reports = reports.filter(month.is_null() | (month == month.min().over("loan_id", *names)))
+    described = (
+        reports.filter(pl.any_horizontal(pl.lit(False), *(pl.col(name).is_not_null() for name in names)))
+        .join(first_rows.select("loan_id", start="month"), on="loan_id")
         .sort("loan_id", "month", "tape", "line", descending=[False, False, True, True])
-        .with_columns(month=pl.max_horizontal("month", "start"))
-    )
-    described = reports.filter(
-        pl.any_horizontal(pl.lit(False), *(pl.col(name).is_not_null() for name in names))
+        .select("loan_id", pl.max_horizontal("month", "start"), *names)
     )
     audit.flag("no_origination", first_rows.join(described, on="loan_id", how="anti"))
 
     # Every loan gets a row for its first month, even if nothing was known by then.
-    blank = first_rows.select("loan_id", "month")
-    rows = pl.concat([described.select("loan_id", "month", *names), blank], how="diagonal")
-    rows = numbered(rows.sort("loan_id", "month", maintain_order=True))
-    known = {name: latest(pl.when(so_far(pl.col(name).is_not_null()) == 1).then(name)) for name in names}
-    changed = pl.any_horizontal(pl.lit(False), *(pl.col(name) != value for name, value in known.items()))
-    audit.flag("static_changed", rows.filter(changed).unique("loan_id", keep="first"))
+    blank = first_rows.select("loan_id", "month").join(described, on=["loan_id", "month"], how="anti")
+    rows = numbered(in_order(pl.concat([described, blank], how="diagonal")))
+    alone = pl.col("first") & pl.col("last")
+    terms = pl.concat([rows.filter(alone), _news(rows.filter(~alone), names, audit)])
+    return _complete(with_fields(in_order(terms).select("loan_id", "month", *names), *TERM_NAMES), first_rows)
 
-    rows = numbered(rows.with_columns(**known).unique(["loan_id", "month"], keep="last", maintain_order=True))
-    news = pl.any_horizontal("first", *(pl.col(name).ne_missing(previous(name)) for name in names))
-    return _complete(
-        with_fields(rows.filter(news).select("loan_id", "month", *names), *TERM_NAMES), first_rows
+
+def _news(rows: pl.DataFrame, names: list[str], audit: Audit) -> pl.DataFrame:
+    """Of loans with several reports, each field's first value, in the months that add something."""
+    if rows.is_empty():
+        return rows
+    known = rows.with_columns(
+        latest(pl.when(~previous(ever(pl.col(name).is_not_null())).fill_null(False)).then(name)).alias(name)
+        for name in names
+    )
+    changed = pl.any_horizontal(pl.lit(False), *(pl.col(name) != known[name] for name in names))
+    audit.flag("static_changed", rows.filter(changed).unique("loan_id", keep="first"))
+    known = numbered(known.unique(["loan_id", "month"], keep="last", maintain_order=True))
+    return known.filter(
+        pl.any_horizontal("first", *(pl.col(name).ne_missing(previous(name)) for name in names))
     )
 
 
 def _complete(terms: pl.DataFrame, first_rows: pl.DataFrame) -> pl.DataFrame:
     """Fill the terms that follow from others, or from the loan's first row."""
     c = pl.col
-    first = with_fields(first_rows, "opening_balance", "rate", "maturity_month").select(
-        "loan_id", "opening_balance", "rate", "maturity_month", start="month"
-    )
+    first = first_rows.select("loan_id", "opening_balance", "rate", "maturity_month", start="month")
     is_new = months_between("origination_month", "start") <= 1
     first_payment = pl.coalesce("first_payment_month", add_months("origination_month", 1))
     term = pl.when(c("term").is_between(1, 1200)).then("term")
