@@ -1,5 +1,6 @@
 """Synthetic books of a chosen size."""
 
+from collections import defaultdict
 from pathlib import Path
 
 from rollrate.synthetic import LAYOUTS, write_book
@@ -16,3 +17,19 @@ def synthetic_book(out: Path, layout: str, rows: int, months: int | None = None)
     rows_a_loan = sum(len(chunk.months) for chunk in pilot) / _PILOT_LOANS
     write_book(out, layout, loans=max(1, round(rows / rows_a_loan)), months=months)
     return out
+
+
+def monthly_tapes(tapes: Path, layout: str) -> list[Path]:
+    """Replace a `freddie` or single-file `fannie` book's histories by a tape for each month, earliest first."""
+    pattern, field = ("*perf*", 1) if layout == "freddie" else ("*.csv", 2)
+    for path in sorted(tapes.glob(pattern)):
+        months = defaultdict(list)
+        with path.open("rb") as lines:
+            for line in lines:
+                months[line.split(b"|", field + 1)[field]].append(line)
+        path.unlink()
+        for month, found in months.items():
+            name = (month if layout == "freddie" else month[2:] + month[:2]).decode()
+            with (tapes / f"month-{name}.txt").open("ab") as tape:
+                tape.writelines(found)
+    return sorted(tapes.glob("month-*"))
