@@ -12,7 +12,6 @@ from scipy.stats import ks_2samp
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals.numpy_losses import simulate
-from rollrate.models.blas import one_thread
 from rollrate.risk.compiled import default_threads
 from rollrate.risk.simulation import simulate_losses
 
@@ -24,8 +23,7 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     pd = rng.lognormal(0, 1, count)
     book = rng.lognormal(12, 0.6, count), np.minimum(0.01 * pd / pd.mean(), 0.9), rng.uniform(0.1, 0.6, count)
     correlation = np.full(count, 0.15)
-    with one_thread():
-        theirs = timed(lambda: simulate(*book, correlation, _SCENARIOS, seed=1), repeats=2)
+    theirs = timed(lambda: simulate(*book, correlation, _SCENARIOS, seed=1), repeats=2)
     for threads in sorted({1, default_threads()}):
         ours = timed(partial(simulate_losses, *book, correlation, _SCENARIOS, threads=threads), repeats=3)
         # Two samples of one distribution are further apart than this one time in 1,000.

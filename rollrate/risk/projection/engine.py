@@ -101,7 +101,7 @@ def project(
         outside = np.zeros(len(ranges) + 1)
         for own in _cut(group, LANES):
             # A short batch is filled with loans that owe nothing.
-            places, batch_terms = np.resize(own, LANES), np.zeros((len(TERMS), LANES))
+            places, batch_terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
             batch_terms[:, : len(own)] = terms[:, own]
             owed, seen = amortise(batch_terms, lives[own].max(), float(partial))
             batch = months.batch(places, seen)

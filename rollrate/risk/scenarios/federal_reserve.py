@@ -96,10 +96,12 @@ def _changes(scenario: Published, origin: list[float]) -> dict[str, Floats]:
         raise InputError(f"{scenario.file}: {scenario.title} skips a quarter. Download the file again.")
     values = np.array([origin, *(scenario.quarters[quarter] for quarter in quarters)])
     rates, prices = values[:, :2], values[:, 2]
-    if not (np.all((rates >= 0) & (rates <= 40)) and np.all(rates[0] >= 0.3) and np.all(prices > 0)):
+    # An index that halves or doubles in a quarter has changed its base.
+    steady = np.all(prices > 0) and np.all(np.abs(np.diff(np.log2(prices))) < 1)
+    if not (np.all((rates >= 0.3) & (rates <= 40)) and steady):
         raise InputError(
             f"{scenario.file}: {scenario.title} or the quarter before it has a blank, a rate that is not in "
-            "percent, or house prices that are not an index. Download the files again."
+            "percent, or house prices that are not an index on one base. Download the files again."
         )
     months = np.arange(1, 3 * len(quarters) + 1)
     return {
