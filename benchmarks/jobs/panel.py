@@ -29,10 +29,10 @@ Clean = Callable[[Path, str, Path], None]
 def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     for layout, title in LAYOUTS.items():
         # Every side first loads its code on a small book.
-        small = _book(scratch / "small", layout, 20_000)
+        small = flawed_book(scratch / "small", layout, 20_000)
         for clean in (_ours, *(rival for rival, _ in RIVALS.values())):
             _seconds(clean, small, layout, scratch / "out")
-        tapes = _book(scratch / "book", layout, round(ROWS * scale))
+        tapes = flawed_book(scratch / "book", layout, round(ROWS * scale))
         seconds = _seconds(_ours, tapes, layout, scratch / "ours")
         for rival, (clean, target) in RIVALS.items():
             rival_seconds = _seconds(clean, tapes, layout, scratch / "out")
@@ -64,7 +64,7 @@ def _seconds(clean: Clean, tapes: Path, layout: str, out: Path) -> float:
     return min(once(), once())
 
 
-def _book(out: Path, layout: str, rows: int) -> Path:
+def flawed_book(out: Path, layout: str, rows: int) -> Path:
     """A synthetic book, whose largest file is given a duplicate, a gap and a row after an exit to find."""
     shutil.rmtree(out, ignore_errors=True)
     tapes = synthetic_book(out, layout, rows) / "tapes"

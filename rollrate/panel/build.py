@@ -50,8 +50,8 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
 
     cut_off = calendar.cut_off(tapes, cache, settings.as_of)
     book = _Book(tapes, cut_off, calendar.usual_step(tapes, cache, cut_off), settings, audit)
-    for shard in records.shards(tapes, cache, settings.shard_rows):
-        yield book.build(shard) | audit.take()
+    # A loop would keep each shard in memory while the next is loaded.
+    yield from map(book.build, records.shards(tapes, cache, settings.shard_rows))
     audit.enforce(settings.tape.max_rejected)
     yield audit.close() | {"book_facts": book.facts()}
 
@@ -97,6 +97,7 @@ class _Book:
             "loans": LOANS.conform(loans),
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
             "panel": panel,
+            **audit.take(),
         }
 
     def _settle(self, rows: pl.DataFrame, terms: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:

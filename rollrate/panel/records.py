@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -37,18 +37,8 @@ def shards(tapes: list[Tape], cache: Path, shard_rows: int) -> Iterator[Frames]:
         yield _gather(list(_records(tapes, cache)))
         return
     with tempfile.TemporaryDirectory(dir=cache, prefix=".") as scratch:
-        piles, held = [_Pile(Path(scratch, str(number))) for number in range(count)], 0.0
-        for kind, frame in _records(tapes, cache):
-            shard = (frame["loan_id"].hash() % count).to_numpy().astype(np.min_scalar_type(count))
-            frame, start = frame[pl.Series(np.argsort(shard, kind="stable").astype(np.uint32))], 0
-            for pile, rows in zip(piles, np.bincount(shard, minlength=count).tolist(), strict=True):
-                pile.held.append((kind, frame.slice(start, rows)))
-                start += rows
-            held += _bytes(frame)
-            if held > shard_rows * _HELD_BYTES_A_ROW:
-                held = 0
-                for pile in piles:
-                    pile.spill()
+        piles = [_Pile(Path(scratch, str(number))) for number in range(count)]
+        _deal(_records(tapes, cache), piles, shard_rows * _HELD_BYTES_A_ROW)
         for number, pile in enumerate(piles, 1):
             progress(f"shard {number} of {count}")
             yield pile.take()
@@ -74,6 +64,25 @@ class _Pile:
         return _gather([(kind, pl.read_ipc(path.read_bytes())) for kind, path in self.spilled] + held)
 
 
+def _deal(records: Iterable[tuple[str, pl.DataFrame]], piles: list[_Pile], budget: int) -> None:
+    """Put each loan's records on one pile. They all stay in memory, or if they outgrow the budget, none do."""
+    count, held = len(piles), 0.0
+    for kind, frame in records:
+        shard = (frame["loan_id"].hash() % count).to_numpy().astype(np.min_scalar_type(count))
+        frame, start = frame[pl.Series(np.argsort(shard, kind="stable").astype(np.uint32))], 0
+        for pile, rows in zip(piles, np.bincount(shard, minlength=count).tolist(), strict=True):
+            pile.held.append((kind, frame.slice(start, rows)))
+            start += rows
+        held += _bytes(frame)
+        if held > budget:
+            held = 0
+            for pile in piles:
+                pile.spill()
+    for pile in piles:
+        if pile.spilled:
+            pile.spill()
+
+
 def _bytes(frame: pl.DataFrame) -> float:
     """Polars's estimate leaves out the 16 bytes that refer to each text."""
     return frame.estimated_size() + 16 * len(frame) * frame.dtypes.count(pl.String())
@@ -96,7 +105,7 @@ def _records(tapes: list[Tape], cache: Path) -> Iterator[tuple[str, pl.DataFrame
             for renames in (owner if tape.role == "collateral" else {}, same_loan):
                 ids = ids.replace(renames) if renames else ids
             frame = scan(cache, part).with_columns(ids, tape=pl.lit(index, pl.Int32))
-            return frame.drop("alias", "collateral_key", strict=False).collect()
+            return frame.drop("alias", "collateral_key", strict=False).collect(engine="in-memory")
 
         if tape.role in ("originations", "snapshot"):
             for monthly, terms in zip(tape.parts["monthly"], tape.parts["terms"], strict=True):
