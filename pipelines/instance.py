@@ -35,13 +35,15 @@ def open_instance(home: Home) -> dg.DagsterInstance:
 
 
 def fail_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
-    """A run whose process was killed stays "started", and Dagster would queue its book's later runs for ever.
+    """A run whose process was killed never ends, and would hold up its book's later runs for ever.
 
     A living run holds its book's lock, except for a moment at each end.
     """
-    for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+    statuses = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTED]
+    for record in instance.get_run_records(dg.RunsFilter(statuses=statuses)):
+        run = record.dagster_run
         events = instance.get_records_for_run(run.run_id, limit=1, ascending=False).records
-        book = run.tags.get(PARTITION_TAG)
-        if book and all(time.time() - event.timestamp > SILENT_SECONDS for event in events):
+        heard = max([record.update_timestamp.timestamp(), *(event.timestamp for event in events)])
+        if (book := run.tags.get(PARTITION_TAG)) and time.time() - heard > SILENT_SECONDS:
             with suppress(Timeout), home.lock(book_name(book)).acquire(timeout=0):
                 instance.report_run_failed(run, DIED)

@@ -13,7 +13,8 @@ def work(home: Home) -> None:
     from dagster_celery.tasks import create_task
 
     open_instance(home).dispose()
-    create_task(app)
+    # A step's result quotes the first rows of its tables, which do not belong in a log.
+    create_task(app, resultrepr_maxsize=1)
     app.task(name=SHARE_TASK, ignore_result=True)(share)
     # A busy worker must not reserve a step that an idle one could start.
     app.conf.worker_disable_prefetch = True

@@ -8,8 +8,10 @@ from typing import Any
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.models.learning.tables import CHAMPIONS
 from rollrate.panel.tables import RAW
 from rollrate.report.blocks import Block, Text, grid
+from rollrate.risk.scenarios.build import SCENARIOS
 from rollrate.settings.base import flatten
 from rollrate.tapes.macro import MACRO
 
@@ -40,6 +42,8 @@ def provenance(
     if len(macro):
         columns = {"file": ("File", "text"), "last": ("Last value", "month"), "sha256": ("SHA-256", "text")}
         yield grid("Macro files", macro, columns, most=_MOST_FILES)
+    if len(scenarios := book.read(SCENARIOS)):
+        yield grid("Scenarios", scenarios, {"scenario": ("Scenario", "text"), "source": ("Source", "text")})
 
     used: dict[tuple[str, str], list[str]] = defaultdict(list)
     for step, values in settings.items():
@@ -68,13 +72,28 @@ def provenance(
             {"kind": ("Kind", "text"), "text": ("Detail", "text")},
             most=500,
         )
-    yield grid(
-        "Runs",
-        lineage.unique("step", keep="first", maintain_order=True),
-        {
-            "step": ("Step", "text"),
-            "built_at": ("Built (UTC)", "text"),
-            "dagster_run": ("Dagster run", "text"),
-            "mlflow_runs": ("MLflow runs", "text"),
-        },
+    if len(champions := book.read(CHAMPIONS)):
+        yield grid(
+            "Model versions",
+            champions.with_columns(name=pl.lit(f"{book.name}-") + c("task")),
+            {
+                "name": ("Registered in MLflow as", "text"),
+                "version": ("Version", "text"),
+                "model": ("Model", "text"),
+                "trained_to": ("Trained to", "text"),
+            },
+        )
+    yield from _runs(lineage.unique("step", keep="first", maintain_order=True))
+
+
+def _runs(steps: pl.DataFrame) -> Iterator[Block]:
+    runs = steps.group_by("dagster_run", maintain_order=True).agg(
+        c("built_at").max(), c("step").str.join(", ")
     )
+    yield grid(
+        "Dagster runs",
+        runs.with_columns(step=pl.lit("all")) if len(runs) == 1 else runs,
+        {"dagster_run": ("Run", "text"), "built_at": ("Ended (UTC)", "text"), "step": ("Steps", "text")},
+    )
+    if len(fits := steps.drop_nulls("mlflow_runs")):
+        yield grid("MLflow runs", fits, {"step": ("Step", "text"), "mlflow_runs": ("Runs", "text")})

@@ -15,8 +15,9 @@ _ABOUT_RUNS = ("lineage", "report")
 def results(home, book):
     """Every table of a book, as a reader of the warehouse sees it."""
     with duckdb.connect(home.warehouse, read_only=True) as db:
+        select = 'SELECT * EXCLUDE book FROM "{}" WHERE book = ? ORDER BY ALL'
         return {
-            name: pl.DataFrame(db.execute(f'SELECT * EXCLUDE book FROM "{name}" WHERE book = ? ORDER BY ALL', [book]).to_arrow_table())
+            name: pl.DataFrame(db.sql(select.format(name), params=[book]).to_arrow_table())
             for (name,) in db.execute("SHOW TABLES").fetchall()
             if name not in _ABOUT_RUNS
         }

@@ -64,20 +64,19 @@ def test_telemetry_is_off_and_a_book_has_one_run_at_a_time(home):
     assert (limit["key"], limit["limit"]) == ("dagster/partition", 1)
 
 
-def test_a_killed_run_is_marked_failed_but_a_living_one_is_not(home, tick):
-    with open_instance(home) as instance:
-        for book in ("living", "killed"):
-            instance.add_run(
-                dg.DagsterRun(
-                    "build_book", status=dg.DagsterRunStatus.STARTED, tags={"dagster/partition": book}
-                )
-            )
-        with home.lock("living"):
-            tick(1)
-        assert {run.tags["dagster/partition"]: run.is_failure for run in instance.get_runs()} == {
-            "living": False,
-            "killed": True,
-        }
+def test_a_killed_run_is_marked_failed_but_a_living_one_is_not(home, tick, monkeypatch):
+    def failed():
+        return {run.tags["dagster/partition"] for run in instance.get_runs() if run.is_failure}
+
+    with open_instance(home) as instance, home.lock("living"):
+        for book, status in (("living", "STARTED"), ("killed", "STARTED"), ("never-started", "NOT_STARTED")):
+            tags = {"dagster/partition": book}
+            instance.add_run(dg.DagsterRun("build_book", status=dg.DagsterRunStatus[status], tags=tags))
+        tick(1)
+        assert failed() == set()
+        monkeypatch.setattr("pipelines.instance.SILENT_SECONDS", 0)
+        tick(1)
+        assert failed() == {"killed", "never-started"}
 
 
 def test_the_schedule_retrains_each_book_from_its_own_folder(home, tapes):

@@ -9,7 +9,6 @@ import subprocess
 import sys
 
 import polars as pl
-import pytest
 
 from pipelines.instance import open_instance
 from pipelines.runner import run_book
@@ -52,7 +51,7 @@ def test_a_run_killed_at_ten_points_leaves_whole_tables_and_the_next_gives_the_s
         (folder / "tapes" / "book.toml").write_text('as_of = "2024-01"\nsynthetic = true')
         run_book(each, "a", "panel", folder=folder / "tapes")
     before = results(home, "a")
-    (folder / "tapes" / "book.toml").write_text("synthetic = true")
+    (folder / "tapes" / "book.toml").write_text("synthetic = true\nmodels.min_events = 20")
     changes = killed(undisturbed, folder / "tapes", None, 0)
     expected = results(undisturbed, "a")
     assert len(expected["panel"]) > len(before["panel"])

@@ -16,12 +16,11 @@ from resources.home import Home
 from resources.workers import spread
 from rollrate.errors import InputError
 from rollrate.notes import collect_notes
-from rollrate.synthetic import write_book
 from tests.pipeline.homes import assert_same, free_ports, results, wait_for
 from tests.pipeline.shares import die_unless_in, meet
 from tests.support import rollrate
 
-pytestmark = pytest.mark.xdist_group("workers")
+pytestmark = pytest.mark.xdist_group("demo")
 ROOT = Path(__file__).parents[2]
 
 
@@ -64,23 +63,15 @@ def sharing(cluster, monkeypatch):
     return partial(spread, folder=home.lake)
 
 
-def test_two_workers_give_the_local_runs_results(cluster, home, tmp_path):
+def test_two_workers_give_the_local_runs_results(cluster, demo):
     shared, environment = cluster
-    write_book(tmp_path / "out", "freddie", loans=1_500, seed=0)
-    (tmp_path / "out" / "tapes" / "book.toml").write_text(
-        "synthetic = true\nshard_rows = 30_000\n[models]\nmax_rows = 8_000\nmin_events = 20\n"
-        "[pools]\nselect = false\n[pools.regression]\nepochs = 2\n[pools.classifier]\nepochs = 2\n"
-        "[projection]\npaths = 20\n[loss]\nsimulations = 10_000"
-    )
-    arguments = ["run", tmp_path / "out" / "tapes", "--macro", tmp_path / "out" / "macro", "--book", "a"]
-    for result in (
-        rollrate(*arguments, home=shared.path, env=environment),
-        rollrate(*arguments, home=home.path),
-    ):
-        assert result.returncode == 0, result.stderr
-    expected = results(home, "a")
+    out = demo.path / "demo" / "demo-mortgages"
+    options = ["--macro", out / "macro", "--book", "demo-mortgages"]
+    result = rollrate("run", out / "tapes", *options, home=shared.path, env=environment)
+    assert result.returncode == 0, result.stderr
+    expected = results(demo, "demo-mortgages")
     assert all(len(expected[name]) for name in ("state_forecasts", "projection", "ecl", "loss_summary"))
-    assert_same(results(shared, "a"), expected)
+    assert_same(results(shared, "demo-mortgages"), expected)
 
     with open_instance(shared) as instance:
         events = [entry.dagster_event for entry in instance.all_logs(instance.get_runs()[-1].run_id)]

@@ -140,7 +140,7 @@ def _tests(book: Book) -> Iterator[Block]:
             "p_value": ("p", "p_value"),
         },
         "The tests and intervals treat moves as independent. Where a few loans fall behind again and again, "
-        "they overstate the evidence.",
+        "they overstate the evidence. Where some moves are rare, p is simulated and not read from the χ² table.",
     )
     if pairs["p_value"].count() > 1:
         named = labels(book.read(BOOK_MAP.summary))
