@@ -74,7 +74,7 @@ def _fit(split: Split, roles: Mapping[Role, NetworkSettings]) -> PoolNetwork:
     trials: list[Trial] = []
     history: dict[str, list[float]] = {}
     for role, given in roles.items():
-        trainer = Trainer(role, design, split.prior, *factors)
+        trainer = Trainer(role, design, split.prior, factors[0] if factors else None)
         settings, tried = search(split, trainer, given) if given.layers else (given, [])
         rows = trainer.arrays(split.train), trainer.arrays(split.validation)
         seeds = range(split.settings.seed, split.settings.seed + settings.ensemble)
