@@ -22,6 +22,7 @@ CONDITIONS = (
 )
 """The features that change with events, and not with the mere passing of time."""
 _SAMPLED_LOANS = 2_000
+_LOANS_AT_ONCE = 2_000
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,22 @@ class Portfolio:
     def _described(self, book: Book, index: int, loans: pl.DataFrame) -> pl.DataFrame:
         panel, terms, records = (book.parts(table.name)[index] for table in (PANEL, LOAN_TERMS, LOANS))
         wanted = c("loan_id").is_in(loans["loan_id"].implode())
-        history = loan_months(panel.filter(wanted, c("month") <= self.month), terms.filter(wanted), records)
+        rows, known = panel.filter(wanted, c("month") <= self.month).collect(), terms.filter(wanted).collect()
+        # A history is far wider once it has its terms, so it is worked on a few loans at a time.
+        pieces = rows.with_columns(piece=c("loan_id").rle_id() // _LOANS_AT_ONCE).partition_by(
+            "piece", include_key=False
+        )
+        latest = pl.concat(
+            self._latest(loan_months(p.lazy(), known.lazy(), records)) for p in pieces or [rows]
+        )
+        return derive(latest.join(loans, on="loan_id").sort("loan_id"), self.market)
+
+    def _latest(self, history: pl.DataFrame) -> pl.DataFrame:
         first = derive(history.filter("first"), self.market).select(
             "loan_id", c(*CONDITIONS, "indexed_ltv", "balance").name.prefix(FIRST_REPORTED)
         )
-        latest = (
-            history.filter("last")
-            .drop("state", "balance")
-            .join(first, on="loan_id")
-            .join(loans, on="loan_id")
-        )
-        return derive(latest.with_columns(month=pl.lit(self.month)).sort("loan_id"), self.market)
+        latest = history.filter("last").drop("state", "balance").join(first, on="loan_id")
+        return latest.with_columns(month=pl.lit(self.month))
 
 
 def _owing(loans: pl.DataFrame) -> pl.DataFrame:

@@ -66,12 +66,14 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     assert loss["adverse"] > 1.3 * loss["baseline"]
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
     assert "adverse scenario leaves the range" in demo.remarks("warning")
+    assert "less far than the baseline" not in demo.remarks()
 
 
 def test_the_federal_reserves_files_run_as_they_are(demo):
     book = variant(demo, sample("scenarios"), projection={"paths": 0})
     loss = by_scenario(book, "loss")
     assert loss["severely_adverse"] > loss["adverse"] > loss["baseline"]
+    assert "cheap moves the market rate less far than the baseline" in book.remarks("warning")
     prices = book["scenario_paths"].filter(
         c("month") >= book.facts.cut_off, scenario="severely_adverse", measure="house_prices"
     )
@@ -152,6 +154,7 @@ def test_the_back_test_sees_nothing_after_its_start(tmp_path):
     # Of 54 moves seen, 6 were prepayments.
     assert found[0]["forecast"]["prepaid"] == pytest.approx(24 * 1200 * (1 - (8 / 9) ** 2), rel=0.02)
     assert [each["actual"]["defaulted"] for each in found] == [0, 24 * 1200]
+    assert "The back-test missed" in book.remarks("warning")
     for name in ("prepaid", "defaulted", "end_balance"):
         assert found[0]["forecast"][name] == found[1]["forecast"][name]
 
@@ -202,6 +205,15 @@ def test_a_history_with_no_default_still_has_a_marked_loss(tmp_path):
         assert warning in book.remarks("warning")
 
 
+def test_an_expected_loss_far_from_the_ecl_is_explained(tmp_path):
+    rows = [loan(f"n{n}", left=200, rate=0.01) for n in range(3)]
+    near, far = (write_tape(tmp_path, rows, assumptions=SPEEDS, loss={"pd": pd}) for pd in (0.005, 0.05))
+    assert near["loss_summary"]["amount"][0] == pytest.approx(3600 * 0.005 * 0.2)
+    assert far["loss_summary"]["amount"][0] == pytest.approx(3600 * 0.05 * 0.2)
+    assert "a PD of 5.00% and an LGD of 20.0%" in far.remarks("warning")
+    assert "far from" not in near.remarks()
+
+
 def test_missing_terms_are_filled_and_marked(tmp_path):
     rows = [loan("a", left=10, rate=0.04), loan("b", left=20, rate=0.06), loan("c", left=None, rate=None)]
     book = write_tape(tmp_path, [*rows, loan("d", left=15, rate=0.05)], assumptions=SPEEDS)
@@ -227,4 +239,4 @@ def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
     assert expected == pytest.approx(balance * 0.005 * 0.2, rel=0.05)
     assert set(flows["assumed"]) == {"speeds, severity"}
     assert set(book["loss_summary"]["assumed"]) == {"pd, lgd, correlation"}
-    assert len(tiles(book)) == 3 and all("assumed" in tile.detail for tile in tiles(book).values())
+    assert len(tiles(book)) == 3 and all("Assumed" in tile.detail for tile in tiles(book).values())

@@ -32,6 +32,7 @@ from rollrate.tables import Column, Frames, Table
 
 c = pl.col
 _MOST_UNSEEN = 0.02
+_WIDE_MISS = 0.25
 _SERIES = Column(
     "series",
     "text",
@@ -127,6 +128,7 @@ def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
         c("prepaid", "defaulted").sum(),
         c("end_balance", "defaulted_low", "defaulted_high", "model", "assumed").last(),
     )
+    _check_miss(*totals.head(2).to_dicts())
     errors = {
         f"{name}_error": pl.when(c("series") != "actual", c(name).first() > 0).then(
             c(name) / c(name).first() - 1
@@ -140,6 +142,21 @@ def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
         "balance": loans["balance"].sum(),
     }
     return {BACKTEST.name: rows, BACKTEST_SUMMARY.name: totals.with_columns(**errors, **facts)}
+
+
+def _check_miss(actual: dict[str, Any], forecast: dict[str, Any]) -> None:
+    """Warn of liquidations that are wide of the forecast, unless chance could explain them."""
+    seen, expected, low, high = (
+        actual["defaulted"],
+        *(forecast[f"defaulted{end}"] for end in ("", "_low", "_high")),
+    )
+    by_chance = low is not None and low <= seen <= high
+    if abs(expected - seen) > _WIDE_MISS * seen and not by_chance:
+        note(
+            "warning",
+            f"The back-test missed: it put liquidations at {expected:,.0f}, and they came to {seen:,.0f}. "
+            "Today's projection may be as far out.",
+        )
 
 
 def _forecasts(book: Book, index: int, plan: _Plan) -> dict[str, Projection]:

@@ -79,6 +79,7 @@ def build_scenarios(book: Book, folder: Path | None) -> Frames:
     weights = book.settings.ecl.weights or DEFAULT_WEIGHTS
     for name in weights.keys() - scenarios.keys():
         raise InputError(f"book.toml: ecl.weights: there is no scenario {name}. {suggest(name, scenarios)}")
+    _check_shocks(book, scenarios["baseline"])
     summary = [
         {
             "scenario": name,
@@ -129,6 +130,19 @@ def _gather(book: Book, folder: Path | None) -> dict[str, Scenario]:
         | {name: shocked(baseline, shock, "book.toml") for name, shock in shocks.items()}
         | {"baseline": baseline}
     )
+
+
+def _check_shocks(book: Book, baseline: Scenario) -> None:
+    """A shock is measured from the cut-off. So a fall can be a rise against a baseline that falls further."""
+    for name, shock in book.settings.shocks.items():
+        for measure, spoken in MEASURE_NAMES.items():
+            size, usual = getattr(shock, measure), max(baseline.changes[measure], key=abs, default=0)
+            if size and usual / size > 1 + 1e-9:
+                note(
+                    "warning",
+                    f"The scenario {name} moves {spoken} less far than the baseline does, {size:+.1%} against "
+                    f"{usual:+.1%}, because a shock is measured from the cut-off.",
+                )
 
 
 def _series_used(book: Book, market: Market) -> list[tuple[str, str]]:

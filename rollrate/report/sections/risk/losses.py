@@ -96,7 +96,9 @@ def _blocks(book: Book) -> Iterator[Block]:
             "capital": ("Capital", "money"),
             "risk_weight": ("Risk weight", "percent"),
         },
-        marked(summary, "Basel's formula is applied with no floors and no downturn LGD."),
+        marked(
+            summary, "Every method holds LGD at today's level, even in a bad year. Basel's has no floors."
+        ),
         wide=False,
     )
     yield from _breakdowns(book, unit)
@@ -121,7 +123,7 @@ def _breakdowns(book: Book, unit: str) -> Iterator[Block]:
             "pd": ("PD", "percent"),
             "expected": ("Expected loss", "money"),
         },
-        f"With {both}." if (both := assumed(loans, ("pd", "lgd"))) else "",
+        assumed(loans, ("pd", "lgd")),
         wide=False,
     )
     shifts, base = (

@@ -13,17 +13,17 @@ def parameter_name(name: str) -> str:
 
 
 def assumed(frame: pl.DataFrame, among: Collection[str] | None = None) -> str:
-    """Such as "PD, LGD assumed", from a table's `assumed` column; or nothing."""
+    """Such as "Assumed: PD, LGD.", from a table's `assumed` column; or nothing."""
     marks = frame["assumed"].drop_nulls().unique(maintain_order=True)
     names = dict.fromkeys(
         name for mark in marks for name in mark.split(", ") if among is None or name in among
     )
-    return f"{', '.join(map(parameter_name, names))} assumed" if names else ""
+    return f"Assumed: {', '.join(map(parameter_name, names))}." if names else ""
 
 
 def marked(frame: pl.DataFrame, text: str = "") -> str:
     """A caption or finding, followed by what it assumes."""
-    return f"{text} With {mark}.".strip() if (mark := assumed(frame)) else text
+    return f"{text} {assumed(frame)}".strip()
 
 
 def spoken(column: str) -> pl.Expr:
