@@ -21,7 +21,9 @@ HomeOption = Annotated[
     typer.Option("--home", help="Where results are kept. Default: ROLLRATE_HOME, else ./rollrate-home."),
 ]
 # Python, Polars, DuckDB and SQLite each have their own class of error for it.
-_DISK_FULL = re.compile("No space left on device|disk is full|disk I/O error|Disk quota exceeded|File too large")
+_DISK_FULL = re.compile(
+    "No space left on device|disk is full|disk I/O error|Disk quota exceeded|File too large"
+)
 # Book, layout and loans.
 DEMO_BOOKS = (
     ("demo-consumer", "lendingclub", 4_000),
@@ -191,7 +193,9 @@ def main() -> None:
         app()
     except Exception as error:
         if _DISK_FULL.search(f"{error} {error.__cause__}"):
-            sys.exit("error: The disk is full or failing. Earlier results are whole. Make room, and run this again.")
+            sys.exit(
+                "error: The disk is full or failing. Earlier results are whole. Make room, and run this again."
+            )
         if not isinstance(error, InputError | RunFailed):
             raise
         print(f"error: {error}", file=sys.stderr)

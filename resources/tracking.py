@@ -28,6 +28,8 @@ QUIET_MLFLOW = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 _HASHES_AS_TAGS = 50
+# Without it, MLflow's UI opens on its pages for language models.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 _PATH_COLUMNS = (
     ("experiments", "artifact_location"),
     ("runs", "artifact_uri"),
@@ -153,7 +155,7 @@ def track(
         if client.tracking_uri.startswith("http")
         else (home.path / "mlflow" / "artifacts" / book).as_uri()
     )
-    experiment = found.experiment_id if found else client.create_experiment(book, local)
+    experiment = found.experiment_id if found else client.create_experiment(book, local, _EXPERIMENT_TAGS)
     link = f"{local_url('ROLLRATE_DAGSTER_PORT')}/runs/{tags['dagster.run_id']}"
     tags = tags | {
         "book": book,

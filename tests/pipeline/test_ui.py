@@ -72,10 +72,11 @@ def test_a_drop_starts_one_run_and_an_asset_can_be_materialised_in_the_browser(h
         with browser_page() as page:
             page.route(lambda url: not url.startswith(dagster), lambda route: route.abort())
             page.goto(f"{dagster}/assets/labels?view=lineage&lineageScope=upstream&lineageDepth=3")
-            page.get_by_text("The tapes that the book was read from.").first.wait_for()
+            page.get_by_text("raw", exact=True).first.wait_for()
             page.goto(f"{dagster}/assets/labels")
-            page.get_by_test_id("materialize-button").click()
-            page.get_by_test_id("launch-button").click()
+            page.get_by_role("button", name="Materialize").first.click()
+            page.get_by_role("dialog").get_by_text("All", exact=True).click()
+            page.get_by_role("button", name="Launch 1 run").click()
             latest, _ = wait_for(lambda: finished(2))
         assert latest.is_success
         assert query(home, "SELECT dagster_run FROM lineage WHERE asset = 'labels'") == [(latest.run_id,)]
