@@ -214,6 +214,13 @@ def test_an_expected_loss_far_from_the_ecl_is_explained(tmp_path):
     assert "far from" not in near.remarks()
 
 
+def test_lump_sums_at_maturity_bring_a_warning(tmp_path):
+    rows = [loan("a", kind="interest_only"), loan("b", kind="linear"), loan("c", 2400.0)]
+    book = write_tape(tmp_path, rows, assumptions=SPEEDS)
+    book["projection"]
+    assert "25% of the balance falls due in lump sums" in book.remarks("warning")
+
+
 def test_missing_terms_are_filled_and_marked(tmp_path):
     rows = [loan("a", left=10, rate=0.04), loan("b", left=20, rate=0.06), loan("c", left=None, rate=None)]
     book = write_tape(tmp_path, [*rows, loan("d", left=15, rate=0.05)], assumptions=SPEEDS)

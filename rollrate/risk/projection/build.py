@@ -29,6 +29,7 @@ from rollrate.tables import Frames
 c = pl.col
 _HALF_CENT = 0.005
 _MOST_OUTSIDE = 0.1
+_MOST_IN_LUMP_SUMS = 0.1
 _ASSUMED = {
     "speeds": "Prepayments and defaults are",
     "rolls": "Some defaults are",
@@ -55,7 +56,7 @@ class Part:
 
     results: dict[str, Projection]
     starts: pl.DataFrame
-    """Each loan's `state`, `balance` and `reference_pd`, and the terms that may have had to be assumed."""
+    """Each loan's `state`, `balance` and `reference_pd`, and the terms that notes are made of."""
 
     def __add__(self, other: Self) -> "Part":
         results = {name: result + other.results[name] for name, result in self.results.items()}
@@ -92,7 +93,8 @@ def project_shard(book: Book, index: int, plan: Plan) -> Part | None:
             results[name] = run(loans, plan.driver, market, plan.severity)
     reference = _reference_pd(loans, plan)
     return Part(
-        results, loans.select("state", "balance", "maturity_month", "rate", "age", reference_pd=reference)
+        results,
+        loans.select("state", "balance", "maturity_month", "rate", "age", "lump_sum", reference_pd=reference),
     )
 
 
@@ -100,6 +102,7 @@ def combine(book: Book, plan: Plan, parts: Iterable[Part | None]) -> Iterator[Fr
     """The tables, from every shard's part in order."""
     whole = reduce(add, filter(None, parts))
     bases, baseline = _bases(book, plan, whole.starts), whole.results["baseline"]
+    _check_lump_sums(whole.starts)
     rows = [(name, *basis) for name, basis in bases.items()]
     yield {"projection_assumptions": pl.DataFrame(rows, schema=PROJECTION_ASSUMPTIONS.schema, orient="row")}
     for name, scenario in plan.scenarios.items():
@@ -199,6 +202,16 @@ def _check_effect(
         note(
             "warning",
             f"The {name} scenario loses less than the baseline, so it is no stress test of this book.",
+        )
+
+
+def _check_lump_sums(starts: pl.DataFrame) -> None:
+    share = starts.select(c("lump_sum").sum() / c("balance").sum()).item()
+    if share > _MOST_IN_LUMP_SUMS:
+        note(
+            "warning",
+            f"{share:.0%} of the balance falls due in lump sums at maturity. A loan that is current then is taken "
+            "to pay, so losses leave out the risk that it cannot refinance.",
         )
 
 

@@ -60,7 +60,7 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
 
     Every kind of loan repays `principal` with its next instalment, and `growth` more with each one after:
     an annuity's principal grows at its rate, a linear loan's is level, and an interest-only loan's is 0.
-    It is `behind` by some instalments, or `waiting` some months for its first. Whatever is left, such as a
+    It is `behind` by some instalments, or `waiting` some months for its first. The `lump_sum` that is left, such as a
     balloon or a deferred balance, falls due in month `due`.
     """
     now = month_number("month")
@@ -98,4 +98,7 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     ends = pl.when(needed.is_finite() & (c("deferred") == 0)).then(
         (needed - 1e-6).ceil().clip(1, 1e6).cast(pl.Int64)
     )
-    return loans.with_columns(due=pl.min_horizontal("left", ends - c("behind") + c("waiting")))
+    loans = loans.with_columns(due=pl.min_horizontal("left", ends - c("behind") + c("waiting")))
+    count = (c("due") + c("behind") - c("waiting")).clip(0)
+    summed = pl.when(c("growth") == 0).then(count).otherwise(((1 + c("growth")) ** count - 1) / c("growth"))
+    return loans.with_columns(lump_sum=(c("balance") - c("principal") * summed).clip(0))

@@ -6,6 +6,7 @@ of the schedule. One that ends it late pays nothing. These rules are linear in t
 their expected values in each state is exact.
 
 Each function takes a batch of `LANES` loans, whose `terms` have a row for each of `contract.TERMS`.
+Numba's cache freezes imported constants, so touch this file and `input_kernels.py` after changing one.
 """
 
 from typing import Any

@@ -80,22 +80,21 @@ def add_terms(
     """
     outputs, rows = scores.shape
     column, sums = np.zeros(_CHUNK, np.float32), np.empty((outputs, _CHUNK), np.float32)
-    shift, spans = np.empty(outputs, np.float32), np.empty((len(values), 2), np.float32)
+    shift, least, most = np.empty(outputs, np.float32), np.float32(0), np.float32(0)
     starts = np.empty_like(sums)
     for m in range(outputs):
         for i in range(_CHUNK):
             starts[m, i] = start[m, i % LANES]
     for first in range(0, rows, _CHUNK):
         count = min(_CHUNK, rows - first)
-        for k in range(len(values)):
-            spans[k, 0], spans[k, 1] = _span(values[k, first : first + count])
         for m in range(outputs):
             shift[m] = 0
             for i in range(count):
                 sums[m, i] = starts[m, i]
         for j in range(len(terms)):
             k, form, low, high, fill = terms[j, 0], terms[j, 1], limits[j, 0], limits[j, 1], limits[j, 2]
-            least, most = spans[k, 0], spans[k, 1]
+            if j == 0 or k != terms[j - 1, 0]:
+                least, most = _span(values[k, first : first + count])
             # Most of a spline's ramps are at one end for all of these rows, and only shift the scores.
             if most < low or least >= high or (form == MISSING and least == least):
                 level = _term(form, least, low, high, fill)
