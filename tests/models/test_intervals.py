@@ -17,6 +17,8 @@ from rollrate.report.sections.intervals import SECTION
 from rollrate.synthetic import write_book
 from tests.support import MemoryBook
 
+pytestmark = pytest.mark.xdist_group("intervals and pools")
+
 c = pl.col
 FIRST, SECOND, THIRD = INTERVALS
 
