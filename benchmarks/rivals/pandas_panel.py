@@ -27,7 +27,8 @@ def clean(folder: Path, layout: str, out: Path) -> None:
 
 def _read(folder: Path, pattern: str, columns: guide.Columns) -> pd.DataFrame:
     """Types are inferred, which is quicker than converting to them. So Fannie Mae's ids are numbers for now."""
-    paths, frames = sorted(folder.glob(pattern)), []
+    paths = sorted(folder.glob(pattern))
+    frames: list[pd.DataFrame] = []
     for path in paths:
         wanted = [at - 1 for at, _ in columns.values()]
         frame = pd.read_csv(path, sep="|", header=None, usecols=wanted, engine="pyarrow")

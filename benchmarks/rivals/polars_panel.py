@@ -158,8 +158,8 @@ def _states(rows: pl.DataFrame, terms: pl.DataFrame) -> pl.LazyFrame:
     )
     term = (c("maturity") - c("paid_to")).clip(1)
     left = (term - (c("t") - behind - c("paid_to")).clip(0)).clip(0)
-    share = pl.when(c("repayment") == "interest_only").then(1)
-    share = share.otherwise(_annuity(c("rate"), left) / _annuity(c("rate"), term))
+    amortised = _annuity(c("rate"), left) / _annuity(c("rate"), term)
+    share = pl.when(c("repayment") == "interest_only").then(1).otherwise(amortised)
     joined = joined.with_columns(
         state=pl.when(is_open)
         .then(pl.lit(pl.Series(guide.LIVE_STATES)).gather(c("months_late").clip(0, 3)))
@@ -197,8 +197,8 @@ def _schedule(rows: pl.LazyFrame) -> pl.LazyFrame:
         | (c("maturity") != _before(c("maturity"))).fill_null(False),
     )
     resets = c("new_terms") | (c("first") & c("modified"))
-    months = pl.when(resets).then((c("maturity") - c("t") + c("behind")).clip(1))
-    months = months.when("first").then(c("maturity") - c("first_payment") + 1)
+    left = (c("maturity") - c("t") + c("behind")).clip(1)
+    months = pl.when(resets).then(left).when("first").then(c("maturity") - c("first_payment") + 1)
     level = pl.when(resets).then("bearing").otherwise("original_balance") / _annuity(c("rate"), months)
     interest, interest_only = c("bearing") * c("rate") / 12, c("repayment") == "interest_only"
     rows = rows.with_columns(level=level).with_columns(
