@@ -30,7 +30,7 @@ from rollrate.panel.tables import LOANS, PANEL
 from rollrate.tables import Frames
 
 
-@step("chains", BOOK_MAP, needs=[LOANS, PANEL])
+@step("chains", BOOK_MAP, needs=[LOANS, PANEL], title="segments")
 def segments(book: StoredBook) -> Iterator[Frames]:
     with book.track("segments") as run:
         fitted, frames = build_segments(book)
@@ -39,7 +39,7 @@ def segments(book: StoredBook) -> Iterator[Frames]:
     return in_shards(book, frames)
 
 
-@step("chains", MODIFICATION_MAPS, needs=[LOANS, PANEL])
+@step("chains", MODIFICATION_MAPS, needs=[LOANS, PANEL], title="maps of modified and unmodified loans")
 def modification_segments(book: StoredBook) -> Frames:
     maps, frames = build_modification_maps(book)
     with book.track("modification_segments") as run:
@@ -48,7 +48,12 @@ def modification_segments(book: StoredBook) -> Frames:
     return frames
 
 
-@step("chains", [TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST], needs=[PANEL, SEGMENTS])
+@step(
+    "chains",
+    [TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST],
+    needs=[PANEL, SEGMENTS],
+    title="roll rates",
+)
 def transitions(book: StoredBook) -> Frames:
     with book.track("transitions") as run:
         frames = build_transitions(book)
@@ -62,7 +67,7 @@ def transitions(book: StoredBook) -> Frames:
     return frames
 
 
-@step("chains", [ABSORPTION, N_STEP], needs=[LOANS, TRANSITIONS])
+@step("chains", [ABSORPTION, N_STEP], needs=[LOANS, TRANSITIONS], title="long-run outcomes")
 def absorption(book: StoredBook) -> Frames:
     frames = build_absorption(book)
     with book.track("absorption") as run:
@@ -73,7 +78,10 @@ def absorption(book: StoredBook) -> Frames:
 
 
 @step(
-    "chains", [HOMOGENEITY_TESTS, CHAIN_TESTS], needs=[TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST]
+    "chains",
+    [HOMOGENEITY_TESTS, CHAIN_TESTS],
+    needs=[TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST],
+    title="tests of the roll rates",
 )
 def homogeneity_tests(book: StoredBook) -> Frames:
     frames = build_tests(book)
@@ -88,6 +96,7 @@ def homogeneity_tests(book: StoredBook) -> Frames:
     "chains",
     [MODIFICATION_STUDY, TRANSITIONS_BY_MODIFICATION, MODIFICATIONS, REDEFAULT_CURVES],
     needs=[PANEL, SEGMENTS, TRANSITIONS],
+    title="modification study",
 )
 def modification_study(book: StoredBook) -> Frames:
     frames = build_modification_study(book)

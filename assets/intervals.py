@@ -9,7 +9,7 @@ from rollrate.panel.tables import LOANS, PANEL
 from rollrate.tables import Frames
 
 
-@step("models", TABLES, needs=[FEATURES, PANEL, LOANS])
+@step("models", TABLES, needs=[FEATURES, PANEL, LOANS], title="interval logits")
 def intervals(book: StoredBook) -> Frames:
     with book.track("interval logits") as run:
         frames = build_intervals(book)

@@ -15,12 +15,12 @@ from rollrate.panel.tables import LABELS
 from rollrate.tables import Frames
 
 
-@step("models", [MONTHLY_LOADINGS, MONTHLY_LASSO_PATH], needs=[FEATURES])
+@step("models", [MONTHLY_LOADINGS, MONTHLY_LASSO_PATH], needs=[FEATURES], title="monthly models")
 def monthly(book: StoredBook) -> Frames:
     return describe_logit(run_task(book, MONTHLY).models.get("logit"))
 
 
-@step("models", [STATE_FORECASTS, STATE_FIELDS, PD_GRADES], needs=[FEATURES, LABELS])
+@step("models", [STATE_FORECASTS, STATE_FIELDS, PD_GRADES], needs=[FEATURES, LABELS], title="12-month models")
 def state(book: StoredBook) -> Iterator[Frames]:
     fitted = run_task(book, STATE)
     models = dict(list(fitted.models.items())[1:])

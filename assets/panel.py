@@ -45,7 +45,7 @@ def features(book: StoredBook) -> Iterator[Frames]:
     return ({"features": shard} for shard in build_features(book))
 
 
-@step("features", [POOL_MONTHS, POOL_LOANS], needs=[FEATURES, t.LOANS])
+@step("features", [POOL_MONTHS, POOL_LOANS], needs=[FEATURES, t.LOANS], title="pools")
 def pools(book: StoredBook) -> Frames:
     return build_pools(book)
 

@@ -14,12 +14,19 @@ from rollrate.panel.pools import POOL_LOANS, POOL_MONTHS
 from rollrate.tables import Frames
 
 
-@step("models", [t.POOL_LASSO_PATH, t.POOL_INPUT_NORMS, t.POOL_GRID_SEARCH], needs=[POOL_MONTHS, POOL_LOANS])
+@step(
+    "models",
+    [t.POOL_LASSO_PATH, t.POOL_INPUT_NORMS, t.POOL_GRID_SEARCH],
+    needs=[POOL_MONTHS, POOL_LOANS],
+    title="prepayment models",
+)
 def prepayment(book: StoredBook) -> Frames:
     return t.describe_fits(run_task(book, PREPAYMENT).models)
 
 
-@step("models", [t.POOL_FORECASTS, t.POOL_DEPENDENCE], needs=[t.POOL_LASSO_PATH])
+@step(
+    "models", [t.POOL_FORECASTS, t.POOL_DEPENDENCE], needs=[t.POOL_LASSO_PATH], title="prepayment forecasts"
+)
 def pool_forecasts(book: StoredBook) -> Iterator[Frames]:
     saved, champion = book.load(f"{PREPAYMENT.name}-training.json"), PREPAYMENT.champion(book)
     if saved is None or champion is None:

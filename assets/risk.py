@@ -51,12 +51,13 @@ def severity(book: StoredBook) -> Frames:
     PROJECTION_TABLES,
     needs=[SCENARIOS, SEVERITY, TRANSITIONS, MONTHLY_LOADINGS],
     checks=[ROLLS_FORWARD],
+    title="projection",
 )
 def projection(book: StoredBook) -> Iterator[Frames]:
     return build_projection(book)
 
 
-@step("risk", [BACKTEST, BACKTEST_SUMMARY], needs=[FEATURES, MONTHLY_LOADINGS])
+@step("risk", [BACKTEST, BACKTEST_SUMMARY], needs=[FEATURES, MONTHLY_LOADINGS], title="back-test")
 def backtest(book: StoredBook) -> Frames:
     saved = book.load(f"{MONTHLY.name}-training.json")
     training = Training.model_validate_json(saved) if saved else None
@@ -66,7 +67,7 @@ def backtest(book: StoredBook) -> Frames:
     return frames
 
 
-@step("risk", [ECL, ALLOWANCE], needs=[PROJECTION_LOANS], checks=[IN_ORDER])
+@step("risk", [ECL, ALLOWANCE], needs=[PROJECTION_LOANS], checks=[IN_ORDER], title="allowance")
 def ecl(book: StoredBook) -> Frames:
     return build_ecl(book)
 
@@ -76,7 +77,7 @@ def allowance_movement(book: StoredBook) -> Frames:
     return build_movement(book, book.load_published(SNAPSHOTS_FILE))
 
 
-@step("risk", [CORRELATION_FIT, DEFAULT_COHORTS], needs=[LABELS])
+@step("risk", [CORRELATION_FIT, DEFAULT_COHORTS], needs=[LABELS], title="fit of the asset correlation")
 def correlation_fit(book: StoredBook) -> Frames:
     with book.track("correlation") as run:
         frames = build_correlation(book)
@@ -84,7 +85,12 @@ def correlation_fit(book: StoredBook) -> Frames:
     return frames
 
 
-@step("risk", LOSS_TABLES, needs=[PROJECTION_LOANS, STATE_FORECASTS, CORRELATION_FIT, SEGMENTS])
+@step(
+    "risk",
+    LOSS_TABLES,
+    needs=[PROJECTION_LOANS, STATE_FORECASTS, CORRELATION_FIT, SEGMENTS],
+    title="loss distribution",
+)
 def losses(book: StoredBook) -> Frames:
     return build_losses(book)
 

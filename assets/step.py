@@ -37,10 +37,16 @@ class Step:
     tables: Sequence[Table]
     needs: Sequence[Table]
     checks: Sequence[Check]
+    title: str
+    """What a reader calls it, if it can be skipped."""
 
     @property
     def name(self) -> str:
         return self.tables[0].name
+
+    def note_skipped(self, reason: TooLittleData) -> None:
+        subject = f"The {self.title}" if self.title else self.name
+        note("skipped", f"{subject} {'were' if self.title.endswith('s') else 'was'} skipped: {reason}.")
 
     def definition(self) -> dg.AssetsDefinition:
         specs = [
@@ -114,7 +120,7 @@ class Step:
                 for name, frame in frames.items():
                     book.staging.append(*inspection.conform(name, frame))
         except TooLittleData as reason:
-            note("skipped", f"{self.name} was skipped: {reason}.")
+            self.note_skipped(reason)
             book.staging.discard()
             book.staging = Staging(book.store.root, self.name)
         for table in self.tables:
@@ -124,10 +130,14 @@ class Step:
 
 
 def step(
-    group: str, tables: Sequence[Table], needs: Sequence[Table] = (), checks: Sequence[Check] = ()
+    group: str,
+    tables: Sequence[Table],
+    needs: Sequence[Table] = (),
+    checks: Sequence[Check] = (),
+    title: str = "",
 ) -> Callable[[Build], Step]:
     """Declare a step. It can read the tables that it `needs`, and whatever is upstream of those."""
-    return lambda build: Step(build, group, tables, needs, checks)
+    return lambda build: Step(build, group, tables, needs, checks, title)
 
 
 def _log_now_and_then(context: dg.AssetExecutionContext, seconds: float = 5.0) -> Listener:

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from pathlib import Path
 
-from rollrate.synthetic import LAYOUTS, write_book
+from rollrate.synthetic import write_book
+from rollrate.synthetic.book import LAYOUTS
 from rollrate.synthetic.process import simulate
 
 _PILOT_LOANS = 4_000

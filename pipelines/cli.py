@@ -24,12 +24,6 @@ HomeOption = Annotated[
 _DISK_FULL = re.compile(
     "No space left on device|disk is full|disk I/O error|Disk quota exceeded|File too large"
 )
-# Book, layout and loans.
-DEMO_BOOKS = (
-    ("demo-consumer", "lendingclub", 4_000),
-    ("demo-uk", "ecb", 1_500),
-    ("demo-mortgages", "freddie", 4_000),
-)
 
 
 def _folder(path: Path | None) -> Path | None:
@@ -85,24 +79,10 @@ def run(
 @app.command()
 def demo(home: HomeOption = None) -> None:
     """Generate the synthetic books, and run them."""
-    import tempfile
-
-    from pipelines.runner import run_book
-    from pipelines.summary import print_summary
+    from pipelines.demo import run_demo
     from resources.home import Home
-    from rollrate.synthetic import write_book
 
-    place = Home.locate(home).create()
-    for name, layout, loans in DEMO_BOOKS:
-        out = place.path / "demo" / name
-        if not out.exists():
-            out.parent.mkdir(exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
-                write_book(Path(scratch) / name, layout, loans)
-                (Path(scratch) / name).rename(out)
-        run_book(place, name, folder=out / "tapes", macro=out / "macro")
-    for name, _, _ in DEMO_BOOKS:
-        print_summary(place, name)
+    run_demo(Home.locate(home))
 
 
 @app.command()

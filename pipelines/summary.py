@@ -8,9 +8,16 @@ from assets.graph import STEP_OF
 from resources.home import Home
 from resources.lake import BookStore
 from resources.stored_book import PublishedBook
+from rollrate.panel.tables import REJECTS
 from rollrate.report.page import headline
 
 _STYLES = {"warning": "red", "assumed": "yellow", "skipped": "cyan"}
+
+
+def _rejected(book: PublishedBook) -> str:
+    rules = book.scan(REJECTS).group_by("rule").len().sort("len", "rule", descending=True).collect()
+    why = f" ({'mostly ' if len(rules) > 1 else ''}{rules['rule'][0]})" if len(rules) else ""
+    return f"{rules['len'].sum():,} rejected lines{why}"
 
 
 def print_summary(home: Home, name: str, until: str | None = None) -> None:
@@ -22,7 +29,7 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
         tables, facts = steps["panel"].tables, book.facts
         console.print(
             f"\n{name}{' (synthetic)' if facts.synthetic else ''}: {tables['loans'].rows:,} loans, "
-            f"{tables['panel'].rows:,} panel rows, {tables['rejects'].rows:,} rejected lines, "
+            f"{tables['panel'].rows:,} panel rows, {_rejected(book)}, "
             f"cut-off {facts.cut_off:%Y-%m}",
             style="bold",
         )

@@ -8,18 +8,40 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rollrate.models.chain import MarkovChain
-    from rollrate.models.chain_tests import homogeneity_test
+    from rollrate.models.chain_tests import homogeneity_test, order_test
+    from rollrate.risk.basel import asset_correlation, risk_weight
+    from rollrate.risk.correlation import fit_correlation
     from rollrate.risk.simulation import simulate_losses
     from rollrate.risk.standard import standard_cashflows
-    from rollrate.risk.vasicek import Vasicek
+    from rollrate.risk.vasicek import Vasicek, herfindahl, portfolio_es, portfolio_var
 
-__all__ = ["MarkovChain", "Vasicek", "homogeneity_test", "simulate_losses", "standard_cashflows"]
+__all__ = [
+    "MarkovChain",
+    "Vasicek",
+    "asset_correlation",
+    "fit_correlation",
+    "herfindahl",
+    "homogeneity_test",
+    "order_test",
+    "portfolio_es",
+    "portfolio_var",
+    "risk_weight",
+    "simulate_losses",
+    "standard_cashflows",
+]
 
 # Loaded on first use, so that the command line starts quickly.
 _MODULES = {
     "MarkovChain": "models.chain",
     "Vasicek": "risk.vasicek",
+    "asset_correlation": "risk.basel",
+    "fit_correlation": "risk.correlation",
+    "herfindahl": "risk.vasicek",
     "homogeneity_test": "models.chain_tests",
+    "order_test": "models.chain_tests",
+    "portfolio_es": "risk.vasicek",
+    "portfolio_var": "risk.vasicek",
+    "risk_weight": "risk.basel",
     "simulate_losses": "risk.simulation",
     "standard_cashflows": "risk.standard",
 }

@@ -18,7 +18,7 @@ import pytest
 from assets.graph import STEP_OF, steps_until
 from rollrate.book import Book
 from rollrate.errors import TooLittleData
-from rollrate.notes import collect_notes, note
+from rollrate.notes import collect_notes
 from rollrate.settings import Settings, load_settings
 
 
@@ -102,7 +102,7 @@ class MemoryBook(Book):
                             tables[name].faults(frames[name][-1]),
                         )
             except TooLittleData as reason:
-                note("skipped", f"{step.name} was skipped: {reason}.")
+                step.note_skipped(reason)
                 frames = {name: [] for name in tables}
         frames = {name: parts or [tables[name].empty()] for name, parts in frames.items()}
         for name, table in tables.items():

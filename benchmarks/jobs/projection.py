@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals import numpy_projection as rival
+from rollrate.compiled import default_threads
 from rollrate.models.blas import one_thread
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term
 from rollrate.models.monthly.logit import MonthlyLogit, Move
@@ -24,7 +25,6 @@ from rollrate.panel.features import derive
 from rollrate.panel.market import END, OWN, START, Market
 from rollrate.panel.states import CHAIN
 from rollrate.risk.basis import Basis
-from rollrate.risk.compiled import default_threads
 from rollrate.risk.projection.contract import UsualTerms, with_contract
 from rollrate.risk.projection.drivers import model_driver
 from rollrate.risk.projection.engine import Projection, project

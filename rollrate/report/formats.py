@@ -32,10 +32,10 @@ def show(value: Any, kind: Format = "text") -> str:
     if math.isinf(value):
         return "∞"
     if kind == "percent":
-        return "<0.01%" if 0 < value < 0.00005 else f"{value:.2%}"
+        return "<0.01%" if 0 < value < 0.00005 else f"{value:z.2%}"
     if kind in ("ratio", "p_value"):
-        return "<0.001" if kind == "p_value" and value < 0.001 else f"{value:.3f}"
-    return f"{value:,.0f}" if kind != "number" or abs(value) >= 1000 else f"{value:.4g}"
+        return "<0.001" if kind == "p_value" and value < 0.001 else f"{value:z.3f}"
+    return f"{value:z,.0f}" if kind != "number" or abs(value) >= 1000 else f"{value:.4g}"
 
 
 def short_money(value: float | None, currency: str | None) -> str:

@@ -43,7 +43,11 @@ def provenance(
         columns = {"file": ("File", "text"), "last": ("Last value", "month"), "sha256": ("SHA-256", "text")}
         yield grid("Macro files", macro, columns, most=_MOST_FILES)
     if len(scenarios := book.read(SCENARIOS)):
-        yield grid("Scenarios", scenarios, {"scenario": ("Scenario", "text"), "source": ("Source", "text")})
+        yield grid(
+            "Scenarios",
+            scenarios,
+            {"scenario": ("Scenario", "text"), "source": ("Source", "text"), "hashes": ("SHA-256", "text")},
+        )
 
     used: dict[tuple[str, str], list[str]] = defaultdict(list)
     for step, values in settings.items():

@@ -11,6 +11,7 @@ BASIS = (
     Column("basis", "text", "How it was found.", ("observed", "modelled", "assumed")),
     Column("source", "text", "The same in words."),
 )
+ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any. `notes` says how.")
 
 
 class Basis(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from rollrate.compiled import compiled
 from rollrate.risk.arguments import Floats
-from rollrate.risk.compiled import compiled
 
 # Φ on a grid. It only brackets a probability: a draw that lands inside the bracket is settled by erfc.
 _LIMIT = 8.0

@@ -58,7 +58,7 @@ class DefaultSampler:
 
     def run(self, scenarios: Integers) -> tuple[Floats, Floats]:
         """The book's loss in each of these scenarios, in order of number, and each loan's mean over them."""
-        from rollrate.risk.compiled import default_threads
+        from rollrate.compiled import default_threads
         from rollrate.risk.default_kernel import draw_losses
 
         scenarios = np.sort(scenarios)

@@ -6,6 +6,7 @@ from rollrate.book import Book
 from rollrate.errors import TooLittleData
 from rollrate.notes import note
 from rollrate.panel.tables import LOAN_ID
+from rollrate.risk.basis import ASSUMED
 from rollrate.risk.projection.tables import ECL_VALUES, PD, PROJECTION_LOANS, REFERENCE_PD
 from rollrate.risk.scenarios.build import DEFAULT_WEIGHTS, SCENARIO, SCENARIOS
 from rollrate.settings.risk import EclSettings
@@ -21,13 +22,12 @@ _AMOUNTS = (
     *ECL_VALUES,
     Column("allowance", "money", "`ecl_12m` in stage 1, and otherwise `ecl_lifetime`."),
 )
-_ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any.")
 
 ECL = Table(
     "ecl",
     "Each loan's expected credit loss under each scenario.",
     (SCENARIO, LOAN_ID),
-    (_STAGE, *_AMOUNTS, _ASSUMED),
+    (_STAGE, *_AMOUNTS, ASSUMED),
 )
 ALLOWANCE = Table(
     "allowance",
@@ -39,7 +39,7 @@ ALLOWANCE = Table(
         PD,
         REFERENCE_PD,
         *_AMOUNTS,
-        _ASSUMED,
+        ASSUMED,
     ),
 )
 

@@ -2,7 +2,7 @@
 
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import LOAN_ID
-from rollrate.risk.basis import BASIS
+from rollrate.risk.basis import ASSUMED, BASIS
 from rollrate.tables import Column, Table
 
 CAPITAL_LEVEL = 0.999
@@ -10,7 +10,6 @@ PARAMETERS = ("pd", "lgd", "correlation", "factors")
 
 _METHOD = Column("method", "text", "Vasicek's closed form, or simulation.", ("vasicek", "simulation"))
 _AMOUNT = Column("amount", "money", "The loss over 12 months.")
-_ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any. See `loss_assumptions`.")
 _EXPOSURE = Column("exposure", "money", "Balance at the cut-off.")
 _EXPECTED = Column("expected_loss", "money", "Expected loss over 12 months.")
 _VAR = Column("var", "money", "Value at risk at 99.9%.")
@@ -24,7 +23,7 @@ LOSS_SUMMARY = Table(
         Column("measure", "text", "What is measured.", ("expected_loss", "var", "es")),
         Column("level", "fraction", "The confidence level; 0 for expected loss."),
     ),
-    (_AMOUNT, Column("standard_error", "money", "Sampling error of a simulated amount."), _ASSUMED),
+    (_AMOUNT, Column("standard_error", "money", "Sampling error of a simulated amount."), ASSUMED),
 )
 LOSS_ASSUMPTIONS = Table(
     "loss_assumptions",
@@ -52,14 +51,14 @@ LOSS_INPUTS = Table(
         Column(
             "risk_weight", "fraction", "By Basel's formula and correlation, with no floors or downturn LGD."
         ),
-        _ASSUMED,
+        ASSUMED,
     ),
 )
 LOSS_CURVE = Table(
     "loss_curve",
     "Quantiles of the loss distribution.",
     (_METHOD, Column("level", "fraction", "The quantile's level.")),
-    (_AMOUNT, _ASSUMED),
+    (_AMOUNT, ASSUMED),
 )
 CAPITAL = Table(
     "capital",
@@ -77,7 +76,7 @@ CAPITAL = Table(
         Column("capital", "money", "Value at risk less expected loss."),
         Column("standard_error", "money", "Sampling error of a simulated amount."),
         Column("risk_weight", "fraction", "12.5 × capital ÷ exposure."),
-        _ASSUMED,
+        ASSUMED,
     ),
 )
 LOSS_CONTRIBUTIONS = Table(
@@ -88,7 +87,7 @@ LOSS_CONTRIBUTIONS = Table(
         Column("loans", "count", "Loans."),
         *(_EXPOSURE, _EXPECTED, _VAR),
         Column("es", "money", "Expected shortfall at 99.9%."),
-        *(_CAPITAL, _ASSUMED),
+        *(_CAPITAL, ASSUMED),
     ),
 )
 LOSS_SENSITIVITIES = Table(
@@ -103,7 +102,7 @@ LOSS_SENSITIVITIES = Table(
         _VAR,
         _CAPITAL,
         Column("standard_error", "money", "Sampling error of the capital."),
-        _ASSUMED,
+        ASSUMED,
     ),
 )
 LOSS_TABLES = (

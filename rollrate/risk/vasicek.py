@@ -13,10 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from rollrate.risk import arguments as check
 from rollrate.risk.arguments import Floats, Loans, plain
-from rollrate.risk.correlation import CorrelationFit, fit_correlation
 from rollrate.risk.gaussian import conditional_pd, default_rate_variance, joint_probability, tail_pd
-
-__all__ = ["CorrelationFit", "Vasicek", "fit_correlation", "herfindahl", "portfolio_es", "portfolio_var"]
 
 
 class Vasicek:

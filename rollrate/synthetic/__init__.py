@@ -3,8 +3,8 @@
 Results on them test the software. They say nothing about real loans.
 """
 
-from rollrate.synthetic.book import LAYOUTS, write_book
+from rollrate.synthetic.book import write_book
 from rollrate.synthetic.odds import refinancing_curve
 from rollrate.synthetic.originations import NOISE_FIELDS
 
-__all__ = ["LAYOUTS", "NOISE_FIELDS", "refinancing_curve", "write_book"]
+__all__ = ["NOISE_FIELDS", "refinancing_curve", "write_book"]

@@ -1,11 +1,9 @@
 """The compiled pass over a block's bytes, which numbers the spellings in each column. Importing it loads Numba."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from rollrate.compiled import compiled
 
 Bytes = NDArray[np.uint8]
 Numbers = NDArray[np.uint32]
@@ -18,14 +16,7 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 _ZERO, _ONE, _EIGHT = np.uint64(0), np.uint64(1), np.uint64(8)
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # Numba found no folder in which it may write its cache.
-        return numba.njit(nogil=True)(function)
-
-
-@_compiled
+@compiled
 def count_lines(data: Bytes) -> int:
     count = 0
     # A count that fits in a byte is vectorised eight times as widely.
@@ -37,7 +28,7 @@ def count_lines(data: Bytes) -> int:
     return count
 
 
-@_compiled
+@compiled
 def scan(
     data: Bytes, separator: int, columns: NDArray[np.int64], codes: Numbers, spans: Numbers, widths: Numbers
 ) -> NDArray[np.uint64]:
@@ -99,7 +90,7 @@ def scan(
     return counts
 
 
-@_compiled
+@compiled
 def pack(data: Bytes, spans: Numbers) -> tuple[NDArray[np.int64], Bytes]:
     """The spans' offsets and bytes, as Arrow holds text. A carriage return that ends one is dropped."""
     offsets = np.zeros(len(spans) + 1, np.int64)

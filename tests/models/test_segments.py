@@ -61,5 +61,5 @@ def test_a_thin_book_has_no_segments_but_keeps_its_matrix(tmp_path):
     write_book(tmp_path, "freddie", loans=30)
     book = MemoryBook(tmp_path / "tapes")
     assert set(book["transitions"]["segment"]) == {"all"}
-    assert "segments was skipped: 30 loans; needs 50." in book.remarks("skipped")
+    assert "The segments were skipped: 30 loans; needs 50." in book.remarks("skipped")
     assert saved_map(book) is None

@@ -10,6 +10,7 @@ import pytest
 import typer
 import yaml
 
+import rollrate as library
 from pipelines.cli import app
 from pipelines.runner import job
 from rollrate.settings import load_settings
@@ -76,6 +77,12 @@ def test_commands_run(page, tapes, tmp_path):
             assert result.returncode == 0, (arguments, result.stderr)
         else:
             assert program in ("source", "export"), f"{program} is not run by any test"
+
+
+def test_the_manual_documents_the_public_names_and_imports_no_others():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [name for name in library.__all__ if not (getattr(library, name) and name in text)] == []
+    assert set(re.findall(r"from (rollrate\S*) import", text)) == {"rollrate", "rollrate.synthetic"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

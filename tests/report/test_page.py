@@ -73,14 +73,14 @@ def test_a_book_of_one_month_gets_a_portfolio_and_says_why_it_has_no_models():
     assert "€279m" in text
     assert "1,126 live loans" in text
     assert "There are no fitted models" in text
-    assert "transitions was skipped" in text
+    assert "The roll rates were skipped" in text
 
 
 @pytest.mark.parametrize("name", ["fannie-2007q3", "fannie-2017q1", "fannie-sample", "freddie-2016"])
 def test_thin_real_books_get_a_report_that_gives_the_reasons(name):
     book = MemoryBook(sample(name), sample("macro"))
     text = text_of(page_of(book))
-    assert re.search(r"state_forecasts was skipped: \d+ .*needs", text)
+    assert re.search(r"The 12-month models were skipped: \d+ .*needs", text)
     assert not re.search(r"\b(nan|None|inf)\b", text)
     assert ("The LGD is assumed" in text) == (name != "fannie-2007q3")
     assert book["loss_summary"]["amount"].max() > 0

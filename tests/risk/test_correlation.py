@@ -3,8 +3,8 @@ import pytest
 from pytest import approx
 from scipy import optimize, special, stats
 
+from rollrate import fit_correlation
 from rollrate.errors import TooLittleData
-from rollrate.risk.vasicek import fit_correlation
 
 
 def history(pd, rho, loans, periods, seed):

@@ -2,7 +2,8 @@ import polars as pl
 import pytest
 
 from rollrate.errors import InputError
-from rollrate.synthetic import LAYOUTS, process, write_book
+from rollrate.synthetic import process, write_book
+from rollrate.synthetic.book import LAYOUTS
 
 
 def contents(out):

@@ -5,7 +5,8 @@ import functools
 import polars as pl
 import pytest
 
-from rollrate.synthetic import LAYOUTS, write_book
+from rollrate.synthetic import write_book
+from rollrate.synthetic.book import LAYOUTS
 from tests.support import MemoryBook
 from tests.tapes.books import counts
 

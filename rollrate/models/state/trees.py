@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rollrate.compiled import compiled
 
-@njit(cache=True, nogil=True)
+
+@compiled
 def add_trees(
     x: NDArray[Any], roots: NDArray[Any], column: NDArray[Any], cut: NDArray[Any], children: NDArray[Any]
 ) -> NDArray[Any]:

@@ -54,6 +54,9 @@ def _speeds(book: Book) -> pl.DataFrame:
 def _headline(book: Book) -> Iterator[Tile]:
     live = _standing(book).filter("live")
     balance, currency = float(live["balance"].sum()), book.facts.currency
+    if live.is_empty():
+        yield Tile("Balance", short_money(0, currency), "no live loan; set as_of to value an earlier month")
+        return
     yield Tile("Balance", short_money(balance, currency), f"{live['loans'].sum():,} live loans")
     if balance > 0:
         late, seriously = (live.filter(c("group").is_in(LIVE[start:])) for start in (1, 3))

@@ -20,7 +20,7 @@ from rollrate.panel.features import market_of
 from rollrate.panel.market import Market
 from rollrate.panel.states import EXITS
 from rollrate.panel.tables import LOANS, PANEL
-from rollrate.risk.basis import assumed_names
+from rollrate.risk.basis import ASSUMED, assumed_names
 from rollrate.risk.portfolio import Portfolio
 from rollrate.risk.projection.choice import completed, partial_prepayment_rate, trusted
 from rollrate.risk.projection.contract import Integers, UsualTerms, with_contract
@@ -40,13 +40,12 @@ _SERIES = Column(
     "followed, if that differs; or the plain matrix, if the forecast is another model's.",
     ("actual", "forecast", "hindsight", "matrix"),
 )
-_ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any.")
 
 BACKTEST = Table(
     "backtest",
     "Cash flows of the loans open in a past month: as forecast then, and as they turned out.",
     (_SERIES, MONTH),
-    (PREPAID, DEFAULTED, END_BALANCE, _ASSUMED),
+    (PREPAID, DEFAULTED, END_BALANCE, ASSUMED),
 )
 BACKTEST_SUMMARY = Table(
     "backtest_summary",
@@ -65,7 +64,7 @@ BACKTEST_SUMMARY = Table(
         Column("defaulted_high", "money", "The 95th."),
         Column("prepaid_error", "fraction", "Prepaid over actual, less 1."),
         Column("defaulted_error", "fraction", "Liquidated over actual, less 1."),
-        _ASSUMED,
+        ASSUMED,
     ),
 )
 

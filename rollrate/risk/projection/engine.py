@@ -87,7 +87,7 @@ def project(
     `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
     The result does not depend on `threads`, which defaults to the cores available.
     """
-    from rollrate.risk.compiled import default_threads
+    from rollrate.compiled import default_threads
     from rollrate.risk.projection.flow_kernels import amortise, expect, simulate
 
     terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()

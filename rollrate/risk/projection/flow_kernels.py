@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rollrate.compiled import compiled, inlined, vectorised
 from rollrate.models.learning.contract import Floats
 from rollrate.models.learning.design import Matrix
-from rollrate.risk.compiled import compiled, inlined, vectorised
 from rollrate.risk.projection.contract import LANES, RUN_ON_MONTHS, Integers
 from rollrate.risk.projection.drivers import CURRENT, DEFAULT, EVEN, LIQUIDATED, PREPAID
 

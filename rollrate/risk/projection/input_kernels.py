@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rollrate.compiled import compiled, inlined, vectorised
 from rollrate.models.learning.design import Matrix
-from rollrate.risk.compiled import compiled, inlined, vectorised
 from rollrate.risk.projection.contract import LANES, Integers
 
 RAMP, BAND, MISSING = range(3)

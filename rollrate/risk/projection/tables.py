@@ -2,12 +2,11 @@
 
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import LOAN_ID
-from rollrate.risk.basis import BASIS
+from rollrate.risk.basis import ASSUMED, BASIS
 from rollrate.risk.scenarios.build import SCENARIO
 from rollrate.tables import Column, Table
 
 MONTH = Column("month", "month", "The projected month.")
-ASSUMED = Column("assumed", "text", "The parameters that are assumed, if any. See `projection_assumptions`.")
 BEGIN_BALANCE = Column("begin_balance", "money", "Principal owed at the month's start.")
 PREPAID = Column("prepaid", "money", "Principal paid beyond the schedule, in part or in full.")
 DEFAULTED = Column("defaulted", "money", "Balance liquidated.")

@@ -49,6 +49,7 @@ SCENARIOS = Table(
         Column("mortgage_rate", "fraction", "The same for the market rate."),
         Column(PRICES, "fraction", "The same for house prices, as a share. NULL if they follow their trend."),
         Column("source", "text", "Where it comes from."),
+        Column("hashes", "text", "The files that it was read from, each with its SHA-256."),
     ),
 )
 SCENARIO_CHANGES = Table(
@@ -85,6 +86,7 @@ def build_scenarios(book: Book, folder: Path | None) -> Frames:
             "scenario": name,
             "weight": weights.get(name, 0.0) / sum(weights.values()),
             "source": scenario.source,
+            "hashes": scenario.hashes,
         }
         | {measure: max(path, key=abs, default=None) for measure, path in scenario.changes.items()}
         for name, scenario in scenarios.items()

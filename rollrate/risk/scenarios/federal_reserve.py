@@ -14,6 +14,7 @@ from rollrate.notes import note
 from rollrate.panel.market import Floats
 from rollrate.risk.scenarios.paths import PRICES, Scenario
 from rollrate.settings.tapes import TapeSettings
+from rollrate.tapes.deliveries import file_hash
 from rollrate.tapes.grids import Grid, Header, open_grids
 from rollrate.tapes.sources import find_files, reading
 
@@ -31,6 +32,7 @@ class Published(NamedTuple):
 
     title: str
     file: str
+    sha256: str
     quarters: dict[int, list[float]]
 
     @property
@@ -61,21 +63,27 @@ def read_scenarios(folder: Path | None) -> dict[str, Scenario]:
             )
     scenarios: dict[str, Scenario] = {}
     for (name, start), each in sorted(chosen.items(), key=lambda item: (-item[0][1], item[0][0])):
-        origin = _origin(each, histories, chosen.get(("baseline", start)))
+        origin, values = _origin(each, histories, chosen.get(("baseline", start)))
         label = next(
             n
             for n in (name, f"{name}_{start // 4}", f"{name}_{start // 4}q{start % 4 + 1}")
             if n not in scenarios
         )
-        scenarios[label] = Scenario(f"{each.title}, from {each.file}", _changes(each, origin))
+        scenarios[label] = Scenario(
+            f"{each.title}, from {each.file}",
+            _changes(each, values),
+            f"{each.file}: {each.sha256}; measured from {origin.file}: {origin.sha256}",
+        )
     return scenarios
 
 
-def _origin(scenario: Published, histories: list[Published], baseline: Published | None) -> list[float]:
-    """The values that changes are measured from. A scenario's own first row is already shocked."""
+def _origin(
+    scenario: Published, histories: list[Published], baseline: Published | None
+) -> tuple[Published, list[float]]:
+    """The file and the values that changes are measured from. A scenario's own first row is already shocked."""
     for history in histories:
         if scenario.start - 1 in history.quarters:
-            return history.quarters[scenario.start - 1]
+            return history, history.quarters[scenario.start - 1]
     if baseline is None:
         raise InputError(
             f"{scenario.file}: its first quarter is already shocked, and nothing shows the level before it. "
@@ -86,7 +94,7 @@ def _origin(scenario: Published, histories: list[Published], baseline: Published
         f"No historic file covers the quarter before {scenario.file}, so its changes are measured from the "
         "baseline's first quarter.",
     )
-    return baseline.quarters[baseline.start]
+    return baseline, baseline.quarters[baseline.start]
 
 
 def _changes(scenario: Published, origin: list[float]) -> dict[str, Floats]:
@@ -119,7 +127,7 @@ def _published(folder: Path) -> Iterator[Published]:
         with reading(name):
             for grid in open_grids(path, name, TapeSettings()):
                 if header := grid.header([*_KEY, *_HEADINGS.values()]):
-                    yield from _read(grid, header)
+                    yield from _read(grid, header, file_hash(path, name))
                 elif grid.header(_KEY) and not grid.header(_HEADINGS.values(), 1):
                     note("info", f"{grid.name} has no domestic series, and is not used.")
                 else:
@@ -129,7 +137,7 @@ def _published(folder: Path) -> Iterator[Published]:
                     )
 
 
-def _read(grid: Grid, header: Header) -> Iterator[Published]:
+def _read(grid: Grid, header: Header, sha256: str) -> Iterator[Published]:
     places = [(header.position(name) or 0) - 1 for name in (*_KEY, *_HEADINGS.values())]
     titles: dict[str, dict[int, list[float]]] = defaultdict(dict)
     for block in grid.blocks:
@@ -150,7 +158,7 @@ def _read(grid: Grid, header: Header) -> Iterator[Published]:
                 raise InputError(f"{grid.name}, line {line} repeats a quarter. Download the file again.")
     if not titles:
         raise InputError(f"{grid.name} has no rows. Download it again, or move it out of the folder.")
-    return (Published(title, grid.name, quarters) for title, quarters in titles.items())
+    return (Published(title, grid.name, sha256, quarters) for title, quarters in titles.items())
 
 
 def _quarter(text: str) -> int:

@@ -30,6 +30,8 @@ class Scenario:
 
     Rates change by differences, and house prices by a share of their level.
     """
+    hashes: str | None = None
+    """The files that it was read from, each with its SHA-256."""
 
     def differs_in(self, other: "Scenario") -> list[str]:
         return [name for name in MEASURES if not np.array_equal(self.changes[name], other.changes[name])]

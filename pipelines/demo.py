@@ -1,0 +1,56 @@
+"""The demo: three synthetic books, which between them fill every table."""
+
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from pipelines.runner import run_book
+from pipelines.summary import print_summary
+from resources.home import Home
+from rollrate.settings import SETTINGS_FILE
+from rollrate.synthetic import write_book
+
+
+class DemoBook(NamedTuple):
+    name: str
+    layout: str
+    loans: int
+    settings: str = ""
+    earlier: str | None = None
+    """A month that it is valued at first, so that its allowance has a movement."""
+
+
+BOOKS = (
+    DemoBook(
+        "demo-consumer",
+        "lendingclub",
+        3_000,
+        "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n",
+    ),
+    DemoBook("demo-uk", "ecb", 1_000, earlier="2025-12"),
+    DemoBook("demo-mortgages", "freddie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
+)
+
+
+def run_demo(home: Home) -> None:
+    for book in BOOKS:
+        out = home.create().path / "demo" / book.name
+        if not out.exists():
+            _generate(book, out)
+        folders = {"folder": out / "tapes", "macro": out / "macro"}
+        if book.earlier and not home.report(book.name).exists():
+            run_book(home, book.name, "allowance_movement", as_of=book.earlier, **folders)
+        run_book(home, book.name, None, **folders)
+    for book in BOOKS:
+        print_summary(home, book.name)
+
+
+def _generate(book: DemoBook, out: Path) -> None:
+    """The folder appears whole or not at all."""
+    out.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
+        made = Path(scratch) / book.name
+        write_book(made, book.layout, book.loans)
+        with (made / "tapes" / SETTINGS_FILE).open("a") as file:
+            file.write(book.settings)
+        made.rename(out)
