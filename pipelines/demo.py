@@ -28,7 +28,7 @@ BOOKS = (
         "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n",
     ),
     DemoBook("demo-uk", "ecb", 1_000, earlier="2025-12"),
-    DemoBook("demo-mortgages", "freddie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
+    DemoBook("demo-mortgages", "fannie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
 )
 
 
