@@ -13,7 +13,7 @@ from rollrate.errors import InputError, TooLittleData
 from rollrate.models.learning.contract import AnyModel, Data, Model, Saved
 from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.promotion import Judge
-from rollrate.models.learning.scores import Scorer
+from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
 from rollrate.models.learning.task import Split, Task
 from rollrate.notes import note
@@ -73,6 +73,8 @@ def run_task(book: StoredBook, task: Task) -> Fitted:
         model.model_dump_json() for model in training.models.values()
     }:
         scores.append(scorer.score("champion", champion.model, None))
+    own = pl.concat(frames["model_scores"] for frames in scores).filter(model=champion.name)
+    warn_if_poor_out_of_time(task, own, book.settings.registry.tolerance)
     calibrated, calibration = judge.calibration(champion.model)
     row = (
         task.name,

@@ -22,6 +22,7 @@ from rollrate.risk.projection.tables import PROJECTION_ASSUMPTIONS, PROJECTION_L
 from rollrate.risk.severity import ASSUMED_SEVERITY, SEVERITY, Severity
 
 c = pl.col
+_FAR_BELOW = 0.5
 
 
 class Parameters(NamedTuple):
@@ -95,6 +96,14 @@ def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float
         return settings.lgd, Basis("assumed", f"{settings.lgd:.1%}, from loss.lgd in book.toml")
     count, matrix = book.read(SEVERITY)["liquidations"].item(), book_matrix(book)
     lgd, source = loans["severity"].to_numpy(), f"severity ({severity.basis.source})"
+    if (
+        today := np.average(lgd, weights=loans["balance"])
+    ) < _FAR_BELOW * severity.mean and severity.mean > 0:
+        note(
+            "warning",
+            f"Capital rests on a severity of {today:.1%} at today's house prices, against {severity.mean:.1%} on past "
+            "liquidations. It is no downturn LGD; set loss.lgd in book.toml to use one.",
+        )
     # An assumed default rate counts only defaults that are liquidated.
     if count >= settings.min_liquidations and len(matrix) and not book.settings.assumptions.speeds:
         ends = chain_of(matrix).absorption_probabilities().loc["dpd90"]

@@ -10,10 +10,11 @@ from rollrate.models.learning.design import Design, plain_terms, usable
 from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.measures import auc, jeffreys, stability_index
 from rollrate.models.learning.resample import Resampler, interval
-from rollrate.models.learning.scores import Scorer
+from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.monthly.task import MONTHLY
 from rollrate.models.state.forecasts import pd_grades
 from rollrate.models.state.task import STATE
+from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN
 from tests.support import MemoryBook
 
@@ -118,3 +119,22 @@ def test_a_design_is_learnt_from_training_rows_alone():
     # Beyond the training range x is held at 3, a missing x is the median 2, and a new kind is no known kind.
     assert unseen[:, 0].tolist() == design.matrix(train)[[2, 1], 0].tolist()
     assert unseen[0, 2:].tolist() == design.matrix(train)[3, 2:].tolist()
+
+
+@pytest.mark.parametrize(
+    ("metric", "score", "expected"),
+    [
+        ("actual_over_expected_default_current", (1.65, 1.55, 1.73), "was 1.65 for default"),
+        ("actual_over_expected_default_current", (0.5, 0.4, 0.7), "was 0.50 for default"),
+        ("actual_over_expected_default_current", (1.65, 1.1, 2.4), None),
+        ("log_loss_gain_current", (-0.06, -0.07, -0.05), "worse than its simplest rival"),
+        ("log_loss_gain_current", (-0.01, -0.03, 0.01), None),
+    ],
+)
+def test_a_clear_miss_out_of_time_is_a_warning(metric, score, expected):
+    scores = pl.DataFrame(
+        [("out_of_time", metric, *score)], ["sample", "metric", "value", "low", "high"], orient="row"
+    )
+    with collect_notes() as notes:
+        warn_if_poor_out_of_time(STATE, scores, 1.25)
+    assert [expected in remark.text for remark in notes] == ([True] if expected else [])

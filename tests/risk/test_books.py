@@ -66,6 +66,8 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     assert loss["adverse"] > 1.3 * loss["baseline"]
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
     assert "adverse scenario leaves the range" in demo.remarks("warning")
+    assert len(demo["capital"])
+    assert "It is no downturn LGD" in demo.remarks("warning")
     assert "less far than the baseline" not in demo.remarks()
 
 

@@ -47,7 +47,8 @@ class Judge:
             unsurprising = ratio == 0 and self.draws.total(predicted[:, index])[0] < 3
             covered = low is not None and high is not None and low <= 1 <= high
             passed &= bool(1 / self.tolerance <= ratio <= self.tolerance or covered or unsurprising)
-            parts.append(f"{ratio:.2f} for {outcome}")
+            span = f" ({low:.2f} to {high:.2f})" if low is not None and high is not None else ""
+            parts.append(f"{ratio:.2f}{span} for {outcome}")
         return Verdict(
             passed,
             f"actual over expected is {' and '.join(parts)} on validation rows since {self.since:%Y-%m}",

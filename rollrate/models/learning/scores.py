@@ -14,6 +14,7 @@ from rollrate.models.learning.design import numbers
 from rollrate.models.learning.measures import weighted_bins
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Task
+from rollrate.notes import note
 from rollrate.progress import progress
 from rollrate.tables import Frames, Table
 
@@ -113,6 +114,31 @@ class Scorer:
                     (t.MODEL_ROC, (outcome, name[1:] or "all", *row))
                     for row in _roc(y[among], p[among], weights[among])
                 )
+
+
+def warn_if_poor_out_of_time(task: Task, scores: pl.DataFrame, tolerance: float) -> None:
+    """`scores` are the champion's kind's rows of `model_scores`. They are shown, and decide nothing."""
+    rows = (
+        scores.filter(sample="out_of_time")
+        .drop_nulls(["low", "high"])
+        .select("metric", "value", "low", "high")
+    )
+    found = {metric: rest for metric, *rest in rows.iter_rows()}
+    faults = []
+    for outcome in (None, *task.watched):
+        name = f"actual_over_expected_{outcome}" if outcome else f"{task.loss_name}_gain"
+        if score := found.get(f"{name}_current") or found.get(name):
+            value, low, high = score
+            if outcome and (low > tolerance or high < 1 / tolerance):
+                faults.append(f"actual over expected was {value:.2f} for {outcome}")
+            elif not outcome and high < 0:
+                faults.append("it did worse than its simplest rival")
+    if faults:
+        note(
+            "warning",
+            f"The {task.title} champion's kind of model forecast later months poorly: out of time, "
+            f"{' and '.join(faults)}. Today's forecasts may be as far out.",
+        )
 
 
 def _calibration(y: Floats, p: Floats, draws: Resampler) -> Iterator[tuple[Any, ...]]:

@@ -57,7 +57,7 @@ def _blocks(book: Book) -> Iterator[Block]:
         yield from common.calibration(book, "monthly", champion, outcome, label.lower())
         fields = ("month", "age", "vintage", "dti" if outcome == "dpd30" else "incentive")
         yield from common.fit_charts(
-            book, "monthly", ["logit", "network"], outcome, f"{label}, a month", fields
+            book, "monthly", ["logit", "network"], outcome, f"Monthly rate of {label.lower()}", fields
         )
     yield Heading("Fitting")
     path = book.read(MONTHLY_LASSO_PATH).filter(pl.len().over("from_state", "to_state") > 1)

@@ -43,7 +43,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     )
     drift = (
         book.read(INPUT_DRIFT)
-        .filter(c("field").is_in(ORIGINATION) | c("drifted"))
+        .filter((c("field").is_in(ORIGINATION) & (c("task") != "prepayment")) | c("drifted"))
         .group_by("field")
         .agg(c("psi").max())
     )

@@ -48,7 +48,7 @@ def _blocks(book: Book) -> Iterator[Block]:
         if len(curves := roc.filter(subset=subset)):
             yield plot(
                 f"ROC curves, {subset} rows",
-                curves,
+                curves.with_columns(c("outcome").replace("prepaid", "prepayment")),
                 Axis("false_positive_rate", "Share of other rows flagged", "percent"),
                 Axis("true_positive_rate", "Share of events flagged", "percent"),
                 "outcome",
