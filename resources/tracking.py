@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+import shutil
 import sqlite3
 import time
 import uuid
@@ -89,7 +90,7 @@ def _follow_move(home: Home) -> None:
 
 
 def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
-    """Mark the fits that a dead Dagster run left running."""
+    """Mark the fits that a dead Dagster run left running as failed, and remove their half-written files."""
     if not (home.path / "mlflow").exists():
         return
     client = connect(home)
@@ -97,6 +98,7 @@ def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
         left = f"tags.`dagster.run_id` = '{dagster_run}' AND attributes.status = 'RUNNING'"
         for run in client.search_runs([experiment.experiment_id], left):
             client.set_terminated(run.info.run_id, "FAILED")
+            shutil.rmtree(home.path / "mlflow" / "artifacts" / book / run.info.run_id, ignore_errors=True)
 
 
 def _key(name: str) -> str:

@@ -77,6 +77,7 @@ def test_a_drop_starts_one_run_and_an_asset_can_be_materialised_in_the_browser(h
             page.get_by_role("button", name="Materialize").first.click()
             page.get_by_role("dialog").get_by_text("All", exact=True).click()
             page.get_by_role("button", name="Launch 1 run").click()
-            latest, _ = wait_for(lambda: finished(2))
+            # The page's requests are routed only while Playwright is being called.
+            latest, _ = wait_for(lambda: page.wait_for_timeout(500) or finished(2), 300)
         assert latest.is_success
         assert query(home, "SELECT dagster_run FROM lineage WHERE asset = 'labels'") == [(latest.run_id,)]
