@@ -201,7 +201,7 @@ def test_a_book_of_few_pools_is_skipped_with_the_reason(tmp_path):
     write_book(tmp_path, "freddie", loans=40)
     book = MemoryBook(tmp_path / "tapes", tmp_path / "macro")
     assert book["pool_forecasts"].is_empty()
-    assert "training pools for the prepayment models; needs 5" in book.remarks("skipped")
+    assert "training pools; needs 5" in book.remarks("skipped")
 
 
 def test_a_small_book_gets_smaller_pools_unless_told_otherwise():

@@ -12,6 +12,7 @@ import assets.panel
 from pipelines.runner import run_book
 from resources.home import Home
 from resources.lake import BookStore
+from resources.registry import Registry
 from rollrate.errors import InputError, RunFailed
 from rollrate.panel.build import build_panel
 from rollrate.synthetic import write_book
@@ -108,6 +109,14 @@ def test_a_moved_home_reads_its_own_files(home, tapes, tmp_path):
     run_book(home, "a", "panel", folder=tapes)
     shutil.move(home.path, tmp_path / "it's moved*")
     assert query(tmp_path / "it's moved*", COUNTS) == [(40, 40)]
+
+
+@pytest.mark.xdist_group("demo")
+def test_a_copied_home_has_its_own_champions(demo, home):
+    shutil.copytree(demo.path, home.path)
+    registry = Registry(home, "demo-mortgages", "state")
+    assert registry.champion().version == 1
+    assert registry.client.get_model_version(registry.name, "1").source.startswith(home.path.as_uri())
 
 
 def test_launchpad_settings_override_the_books_for_one_run(home, tapes):

@@ -47,7 +47,7 @@ class PrepaymentTask(Task):
     def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
         """Weights are opening balances, so that errors count as they do in money."""
         if book.scan(POOL_MONTHS).head(1).collect().is_empty():
-            raise TooLittleData("it needs pools, which need loans reported in consecutive months")
+            raise TooLittleData("they need pools, which need loans reported in consecutive months")
         yield book.scan(POOL_MONTHS).with_columns(weight="begin_balance")
 
     def latest(self, book: Book) -> pl.DataFrame:
@@ -57,7 +57,7 @@ class PrepaymentTask(Task):
         known = next(self.labelled(book)).filter(c("month") <= (until or book.facts.cut_off))
         samples = known.select("pool", "sample").unique().collect()
         for sample, name, needed in _FEWEST_POOLS:
-            require(len(samples.filter(sample=sample)), needed, f"{name} pools for the prepayment models")
+            require(len(samples.filter(sample=sample)), needed, f"{name} pools")
         return PoolSplit(**vars(super().split(book, until)))
 
     def actuals(self, rows: pl.DataFrame) -> Floats:

@@ -51,16 +51,21 @@ def _speeds(book: Book) -> pl.DataFrame:
     return months.filter(c("begin_balance") > 0).sort("month")
 
 
+def _loans(groups: pl.DataFrame, noun: str = "loan") -> str:
+    count = groups["loans"].sum()
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _headline(book: Book) -> Iterator[Tile]:
     live = _standing(book).filter("live")
     balance, currency = float(live["balance"].sum()), book.facts.currency
     if live.is_empty():
         yield Tile("Balance", short_money(0, currency), "no live loan; set as_of to value an earlier month")
         return
-    yield Tile("Balance", short_money(balance, currency), f"{live['loans'].sum():,} live loans")
+    yield Tile("Balance", short_money(balance, currency), _loans(live, "live loan"))
     if balance > 0:
         late, seriously = (live.filter(c("group").is_in(LIVE[start:])) for start in (1, 3))
-        detail = f"{late['loans'].sum():,} loans; {show(float(seriously['balance'].sum()) / balance, 'percent')} is 90+"
+        detail = f"{_loans(late)}; {show(float(seriously['balance'].sum()) / balance, 'percent')} is 90+"
         yield Tile(
             "30+ days late, by balance", show(float(late["balance"].sum()) / balance, "percent"), detail
         )
