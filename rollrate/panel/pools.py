@@ -1,5 +1,8 @@
 """Pools of like loans, and how fast each prepaid in each month."""
 
+from collections.abc import Iterable
+from functools import reduce
+
 import polars as pl
 
 from rollrate.book import Book
@@ -91,10 +94,10 @@ def build_pools(book: Book) -> Frames:
     cells = pl.concat(_cells(loans, book) for (loans,) in book.shards(LOANS))
     pools = _widen(cells, book.settings.pools.least_loans(len(cells)))
     members = cells.join(pools, on=_WIDTHS[0], maintain_order="left").select("loan_id", "pool")
-    sums = pl.concat(_sums(panel, features, members) for panel, features in book.shards(PANEL, FEATURES))
+    sums = _total(_sums(panel, features, members) for panel, features in book.shards(PANEL, FEATURES))
     if sums.is_empty():
         raise TooLittleData("no loan is reported in two consecutive months")
-    return {"pool_loans": members, "pool_months": _finish(sums.group_by("pool", "month").sum())}
+    return {"pool_loans": members, "pool_months": _finish(sums)}
 
 
 def next_pool_month(book: Book) -> pl.DataFrame:
@@ -104,7 +107,7 @@ def next_pool_month(book: Book) -> pl.DataFrame:
         last = features.filter(c("month") == book.facts.cut_off)
         opening = last.select("loan_id", month=add_months("month", 1), begin_balance="balance", prepaid=0.0)
         sums.append(_sums(opening, last, members))
-    return _finish(pl.concat(sums).group_by("pool", "month").sum()).drop("prepaid", "smm", "cpr")
+    return _finish(_total(sums)).drop("prepaid", "smm", "cpr")
 
 
 def _band(value: pl.Expr, edges: tuple[int, ...], name: str, scale: int = 1, unit: str = "") -> pl.Expr:
@@ -176,6 +179,11 @@ def _sums(panel: pl.LazyFrame, features: pl.LazyFrame, members: pl.DataFrame) ->
         )
         .collect(engine="in-memory")
     )
+
+
+def _total(sums: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Every shard has nearly every pool and month, so each is added as it comes."""
+    return reduce(lambda total, more: pl.concat([total, more]).group_by("pool", "month").sum(), sums)
 
 
 def _finish(sums: pl.DataFrame) -> pl.DataFrame:
