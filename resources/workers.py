@@ -12,17 +12,17 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from resources.home import Home, write_atomically
+from rollrate.book import Result
 from rollrate.errors import InputError
 from rollrate.notes import collect_notes, note
 
 BROKER_VARIABLE = "ROLLRATE_BROKER"
 SHARE_TASK = "rollrate.share"
-Result = TypeVar("Result")
 
 
 def broker() -> str | None:
