@@ -1,5 +1,6 @@
 """Columns of text held as their spellings, so that each spelling is checked and converted once."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 Mask = NDArray[np.bool_]
+_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,13 @@ def count_lines(data: bytes) -> int:
     return scanner.count_lines(np.frombuffer(data, np.uint8))
 
 
+def _scratch(size: int) -> NDArray[np.uint32]:
+    """Room that this thread uses again for each block, because the system is slow to hand out fresh memory."""
+    if len(getattr(_thread, "room", ())) < size:
+        _thread.room = np.empty(size + size // 4, np.uint32)
+    return _thread.room[:size]
+
+
 def split(data: bytes, separator: str, positions: Sequence[int]) -> tuple[dict[int, Coded], NDArray[Any]]:
     """The columns at these positions, counted from 1, and each line's number of fields."""
     from rollrate.tapes import scanner
@@ -71,7 +80,7 @@ def split(data: bytes, separator: str, positions: Sequence[int]) -> tuple[dict[i
     columns = np.full(max(positions), -1)
     columns[np.array(positions) - 1] = range(len(positions))
     codes, widths = np.zeros((len(positions), lines), np.uint32), np.empty(lines, np.uint32)
-    spans = np.empty((len(positions), lines + 1, 2), np.uint32)
+    spans = _scratch(len(positions) * (lines + 1) * 2).reshape(len(positions), lines + 1, 2)
     spans[:, 0] = 0
     counts = scanner.scan(raw, ord(separator), columns, codes, spans, widths).tolist()
 

@@ -18,7 +18,8 @@ from rollrate.tapes import limits
 from rollrate.tapes.coded import count_lines
 from rollrate.tapes.sources import Source
 
-BLOCK_BYTES = 32 << 20
+# Under 32 MiB, beyond which the C library asks the system for fresh memory every time.
+BLOCK_BYTES = 30 << 20
 UNIT_SEPARATOR = "\x1f"
 
 # A comma counts for less than the others, since numbers and names hold it too.
@@ -143,7 +144,7 @@ def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
         while data:
             following = stream.read(BLOCK_BYTES)
             try:
-                data = rest + (decoder.decode(data, not following).encode() if decoder else data)
+                data = decoder.decode(data, not following).encode() if decoder else data
             except UnicodeError:
                 raise InputError(
                     f"{source.name} is not valid {encoding}. Copy it again, or set tape.encoding in book.toml."
@@ -161,10 +162,13 @@ def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
             # Fixed-width exports pad their values with NUL.
             data = data.replace(b"\0", b"")
             if not following:
-                data = data.rstrip(b"\x1a")
+                data, rest = (rest + data).rstrip(b"\x1a"), b""
                 data += b"" if data.endswith(b"\n") else b"\n"
             cut = data.rfind(b"\n") + 1
-            data, rest = data[:cut], data[cut:]
+            if not cut:
+                data, rest = b"", rest + data
+            elif rest or cut < len(data):
+                data, rest = b"".join((rest, memoryview(data)[:cut])), data[cut:]
             _check_length(source, len(rest))
             if data:
                 yield _as_utf8(source, data)
