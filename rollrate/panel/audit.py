@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from threading import Lock
 from typing import Literal, NamedTuple
 
 import polars as pl
@@ -101,11 +102,14 @@ _ALWAYS_TOLERATED = 2
 
 
 class Audit:
+    """Several threads may add to it at once."""
+
     def __init__(self, tapes: list[Tape]) -> None:
         self.tapes = tapes
         self.counts: Counter[str] = Counter(unreadable_value=sum(sum(t.unreadable.values()) for t in tapes))
         self.fates: Counter[tuple[int, str]] = Counter()
-        self.examples: dict[int, str] = {}
+        self._examples: list[tuple[int, int, str]] = []
+        self._counting = Lock()
         self._rejects: list[pl.DataFrame] = []
         self._flags: list[pl.DataFrame] = []
 
@@ -117,7 +121,8 @@ class Audit:
 
     def apply(self, rule: str, lines: pl.DataFrame) -> None:
         """Count lines that a rule takes out."""
-        self.counts[rule] += len(lines)
+        with self._counting:
+            self.counts[rule] += len(lines)
         self._count(_COLUMNS[RULES[rule].action], lines)
 
     def reject(self, rule: str, lines: pl.DataFrame, harmless: pl.Expr | bool = False) -> None:
@@ -139,14 +144,13 @@ class Audit:
         for tape, line, detail in (
             harmful.sort("line").unique("tape", keep="first").select("tape", "line", "detail").rows()
         ):
-            self.examples.setdefault(tape, f"line {line} ({rule}: {detail})")
+            self._examples.append((tape, line, f"{rule}: {detail}"))
         self._rejects.append(lines.select(self.file(), "line", pl.lit(rule).alias("rule"), "detail"))
 
     def flag(self, rule: str, rows: pl.DataFrame, where: pl.Expr | bool = True) -> None:
         self.flag_each(rows, {rule: where})
 
     def flag_each(self, rows: pl.DataFrame, rules: Mapping[str, pl.Expr | bool]) -> None:
-        """Several threads may flag at once."""
         for found in rows.with_columns(**rules)[list(rules)]:
             if found.any():
                 keys = rows["loan_id", "month"].filter(found)
@@ -154,7 +158,8 @@ class Audit:
 
     def _count(self, fate: str, lines: pl.DataFrame) -> None:
         for tape, count in lines["tape"].value_counts().iter_rows():
-            self.fates[tape, fate] += count
+            with self._counting:
+                self.fates[tape, fate] += count
 
     def take(self) -> Frames:
         """The rejects and flags since the last call."""
@@ -172,9 +177,10 @@ class Audit:
             lost, data = self.fates[index, "lost"], tape.lines - tape.not_data
             tolerated = min(_ALWAYS_TOLERATED, data - 1) if max_rejected else 0
             if lost > max(max_rejected * data, tolerated, 0):
+                _, line, fault = min(example for example in self._examples if example[0] == index)
                 raise InputError(
                     f"{tape.file}: {lost:,} of its {data:,} data lines were rejected, which is over the limit of "
-                    f"{100 * max_rejected:g}%. One is {self.examples[index]}. Mend the file, or raise "
+                    f"{100 * max_rejected:g}%. One is line {line} ({fault}). Mend the file, or raise "
                     "tape.max_rejected in book.toml."
                 )
 

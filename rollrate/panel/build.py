@@ -13,8 +13,9 @@ from rollrate.panel import calendar, collateral, flags, history, records, schedu
 from rollrate.panel.audit import Audit
 from rollrate.panel.duplicates import one_line_each
 from rollrate.panel.records import with_fields
-from rollrate.panel.rows import latest, numbered, whole_loans
+from rollrate.panel.rows import latest, numbered
 from rollrate.panel.samples import samples_of
+from rollrate.panel.shards import Batch, shards
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.panel.terms import first_reported, with_terms
 from rollrate.settings import Settings
@@ -29,8 +30,6 @@ _SCHEDULE_TERMS = (
     *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
     *("original_balance", "original_rate", "repayment"),
 )
-# Few enough rows for their columns to stay in the processor's cache, and enough to repay each query's planning.
-_BATCH_ROWS = 250_000
 
 
 def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[Frames]:
@@ -51,7 +50,7 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
     cut_off = calendar.cut_off(tapes, cache, settings.as_of)
     book = _Book(tapes, cut_off, calendar.usual_step(tapes, cache, cut_off), settings, audit)
     # A loop would keep each shard in memory while the next is loaded.
-    yield from map(book.build, records.shards(tapes, cache, settings.shard_rows))
+    yield from map(book.build, shards(tapes, cache, settings.shard_rows))
     audit.enforce(settings.tape.max_rejected)
     yield audit.close() | {"book_facts": book.facts()}
 
@@ -66,19 +65,23 @@ class _Book:
         self.currencies = {tape.currency for tape in tapes}
         self.reconstructed = False
 
-    def build(self, shard: Frames) -> Frames:
+    def build(self, batches: list[Batch]) -> Frames:
+        built = in_threads(lambda batch: self._build(batch()), batches)
+        return {name: pl.concat(frames[name] for frames in built) for name in built[0]} | self.audit.take()
+
+    def _build(self, batch: Frames) -> Frames:
         audit = self.audit
-        described = one_line_each(shard["loans"], ["loan_id"], audit)
-        rows = self._rows(shard["history"], described)
+        described = one_line_each(batch["loans"], ["loan_id"], audit)
+        rows = self._rows(batch["history"], described)
         first_rows = rows["loan_id", "month", "opening_balance", "rate", "maturity_month"].filter(
             rows["first"]
         )
         self._keep_if_used(described, first_rows)
 
         # An earlier record still supplies the fields that a later one lacks.
-        reports = [shard["loans"], shard["repeated_terms"].filter(c("month") <= self.cut_off)]
-        if len(shard["collateral"]):
-            lines = self._until_cut_off(with_fields(shard["collateral"], "property_id"))
+        reports = [batch["loans"], batch["repeated_terms"].filter(c("month") <= self.cut_off)]
+        if len(batch["collateral"]):
+            lines = self._until_cut_off(with_fields(batch["collateral"], "property_id"))
             lines = lines.with_columns(pl.coalesce("property_id", c("line").cast(pl.String)))
             lines = one_line_each(lines, ["loan_id", "month", "property_id"], audit)
             self._keep_if_used(lines, first_rows)
@@ -86,10 +89,7 @@ class _Book:
             rows = collateral.with_valuations(rows, reports[-1])
         terms = first_reported(pl.concat(reports, how="diagonal"), first_rows, audit)
 
-        needed = terms.select("loan_id", "month", *_SCHEDULE_TERMS)
-        settled = in_threads(lambda batch: self._settle(batch, needed), whole_loans(rows, _BATCH_ROWS))
-        panel, ends = (pl.concat(frames) for frames in zip(*settled, strict=True))
-
+        panel, ends = self._settle(rows, terms.select("loan_id", "month", *_SCHEDULE_TERMS))
         loans = self._loans(ends, terms)
         self.first_months += loans["first_month"].sort().head(1).to_list()
         self.currencies |= set(loans["currency"].unique())
@@ -97,7 +97,6 @@ class _Book:
             "loans": LOANS.conform(loans),
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
             "panel": panel,
-            **audit.take(),
         }
 
     def _settle(self, rows: pl.DataFrame, terms: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -124,7 +123,8 @@ class _Book:
             return rows
         unreported = described.filter(c("outcome").is_not_null()).join(lines, on="loan_id", how="anti")
         rebuilt = snapshots.rebuild(unreported, [tape.last_month for tape in self.tapes])
-        self.reconstructed |= len(rebuilt) > 0
+        if len(rebuilt):
+            self.reconstructed = True
         both = pl.concat([rows, rebuilt.filter(c("month") <= self.cut_off)], how="diagonal")
         return numbered(both.sort("loan_id", "month") if len(rows) else both)
 

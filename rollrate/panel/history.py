@@ -6,10 +6,11 @@ import polars as pl
 
 from rollrate.panel.audit import Audit
 from rollrate.panel.rows import coming, ever, latest, numbered, previous
-from rollrate.panel.states import LIVE
+from rollrate.panel.states import EXITS, LIVE
 from rollrate.tapes.shortcuts import only_where
 
 c = pl.col
+_STATES = LIVE + EXITS
 
 
 def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
@@ -58,7 +59,6 @@ def carry_terms(rows: pl.DataFrame) -> pl.DataFrame:
 def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
     if rows["late_unsized"].any():
         rows = _size_arrears(rows)
-    live = pl.lit(pl.Series(LIVE)).gather(c("months_late").clip(0, len(LIVE) - 1))
     closing = (
         pl.when("was_defaulted")
         .then(pl.lit("liquidated"))
@@ -69,9 +69,12 @@ def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
         .otherwise(pl.lit("prepaid"))
     )
     closed = c("exit").is_not_null()
-    rows = only_where(rows.with_columns(was_defaulted=previous("defaulted")), closed, state=closing)
+    place = closing.cast(pl.Enum(_STATES)).to_physical()
+    rows = only_where(rows.with_columns(was_defaulted=previous("defaulted")), closed, place=place)
     return rows.with_columns(
-        state=pl.when(closed).then("state").otherwise(live),
+        state=pl.lit(pl.Series(_STATES)).gather(
+            pl.coalesce("place", c("months_late").clip(0, len(LIVE) - 1))
+        ),
         months_late=pl.when(~closed).then(c("months_late").clip(0)),
     )
 

@@ -1,23 +1,21 @@
-"""Gather the parsed records of all tapes into shards of whole loans, so that memory stays bounded."""
+"""The parsed records of all tapes, with each loan under one id."""
 
-import math
-import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from rollrate.progress import progress
-from rollrate.tables import Frames
 from rollrate.tapes.deliveries import Tape
 from rollrate.tapes.fields import FIELDS
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
 KINDS = ("history", "repeated_terms", "loans", "collateral")
-_ROWS_FOR_A_SNAPSHOT_LINE = 40
-# Records wait for their shard in memory until they take this much for each row that a shard may have.
-_HELD_BYTES_A_ROW = 400
+
+Records = tuple[str, pl.DataFrame]
+"""One of the `KINDS`, and some lines of it. `tape` is the place in `tapes`, so a higher one is a later delivery."""
 
 
 def with_fields(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
@@ -29,75 +27,10 @@ def scan(cache: Path, part: str) -> pl.LazyFrame:
     return pl.scan_parquet(cache / part, glob=False, hive_partitioning=False)
 
 
-def shards(tapes: list[Tape], cache: Path, shard_rows: int) -> Iterator[Frames]:
-    """Records of each of the `KINDS`. `tape` is the place in `tapes`, so a higher one is a later delivery."""
-    rows = sum(tape.lines * (_ROWS_FOR_A_SNAPSHOT_LINE if tape.role == "snapshot" else 1) for tape in tapes)
-    count = math.ceil(rows / shard_rows)
-    if count <= 1:
-        yield _gather(list(_records(tapes, cache)))
-        return
-    with tempfile.TemporaryDirectory(dir=cache, prefix=".") as scratch:
-        piles = [_Pile(Path(scratch, str(number))) for number in range(count)]
-        _deal(_records(tapes, cache), piles, shard_rows * _HELD_BYTES_A_ROW)
-        for number, pile in enumerate(piles, 1):
-            progress(f"shard {number} of {count}")
-            yield pile.take()
-
-
-class _Pile:
-    """One shard's records in the order they came: the earlier ones on disk, and the rest in memory."""
-
-    def __init__(self, stem: Path) -> None:
-        self.stem = stem
-        self.held: list[tuple[str, pl.DataFrame]] = []
-        self.spilled: list[tuple[str, Path]] = []
-
-    def spill(self) -> None:
-        for kind, frame in _gather(self.held).items():
-            if frame.width > len(KEY) or len(frame):
-                self.spilled.append((kind, self.stem.with_suffix(f".{len(self.spilled)}")))
-                frame.rechunk().write_ipc(self.spilled[-1][1], compression="lz4")
-        self.held = []
-
-    def take(self) -> Frames:
-        held, self.held = self.held, []
-        return _gather([(kind, pl.read_ipc(path.read_bytes())) for kind, path in self.spilled] + held)
-
-
-def _deal(records: Iterable[tuple[str, pl.DataFrame]], piles: list[_Pile], budget: int) -> None:
-    """Put each loan's records on one pile. They all stay in memory, or if they outgrow the budget, none do."""
-    count, held = len(piles), 0.0
-    for kind, frame in records:
-        shard = (frame["loan_id"].hash() % count).to_numpy().astype(np.min_scalar_type(count))
-        frame, start = frame[pl.Series(np.argsort(shard, kind="stable").astype(np.uint32))], 0
-        for pile, rows in zip(piles, np.bincount(shard, minlength=count).tolist(), strict=True):
-            pile.held.append((kind, frame.slice(start, rows)))
-            start += rows
-        held += _bytes(frame)
-        if held > budget:
-            held = 0
-            for pile in piles:
-                pile.spill()
-    for pile in piles:
-        if pile.spilled:
-            pile.spill()
-
-
-def _bytes(frame: pl.DataFrame) -> float:
-    """Polars's estimate leaves out the 16 bytes that refer to each text."""
-    return frame.estimated_size() + 16 * len(frame) * frame.dtypes.count(pl.String())
-
-
-def _gather(records: list[tuple[str, pl.DataFrame]]) -> Frames:
-    return {
-        kind: pl.concat([pl.DataFrame(schema=KEY), *(f for k, f in records if k == kind)], how="diagonal")
-        for kind in KINDS
-    }
-
-
-def _records(tapes: list[Tape], cache: Path) -> Iterator[tuple[str, pl.DataFrame]]:
+def read_records(tapes: list[Tape], cache: Path) -> Iterator[Records]:
     same_loan = _aliases(tapes, cache)
     owner = _pairs(tapes, cache, "collateral_key")
+    repeats = _Repeats()
     for index, tape in enumerate(tapes):
 
         def read(part: str, index: int = index, tape: Tape = tape) -> pl.DataFrame:
@@ -112,7 +45,29 @@ def _records(tapes: list[Tape], cache: Path) -> Iterator[tuple[str, pl.DataFrame
                 yield "loans", read(monthly).hstack(read(terms).drop(*KEY))
         elif tape.role != "unused":
             yield from ((tape.role, read(part)) for part in tape.parts["monthly"])
-            yield from (("repeated_terms", read(part)) for part in tape.parts["terms"])
+            for news in repeats.without(map(read, tape.parts["terms"]), tape.last_month):
+                yield "repeated_terms", news
+
+
+class _Repeats:
+    """Monthly tapes give a loan's terms again every month, and only their first appearance can matter."""
+
+    def __init__(self) -> None:
+        self.hashes = np.empty(0, np.uint64)
+        self.until: date | None = None
+
+    def without(self, parts: Iterable[pl.DataFrame], last_month: date | None) -> Iterator[pl.DataFrame]:
+        """A tape's terms, less those that the tape before gave for an earlier month."""
+        hashes = []
+        for terms in parts:
+            values = terms.drop("month", "line", "tape")
+            hashes.append(values.hash_rows(zlib.crc32(str(values.columns).encode())).to_numpy())
+            if len(self.hashes) and self.until:
+                seen = self.hashes.take(self.hashes.searchsorted(hashes[-1]), mode="clip") == hashes[-1]
+                terms = terms.filter(~(pl.Series(seen) & (terms["month"] > self.until)))
+            yield terms
+        if hashes:
+            self.hashes, self.until = np.sort(np.concatenate(hashes)), last_month
 
 
 def _pairs(tapes: list[Tape], cache: Path, field: str) -> dict[str, str]:

@@ -1,8 +1,5 @@
 """Expressions over rows sorted by loan and month, with `loan` numbering the loans."""
 
-from collections.abc import Iterator
-from itertools import pairwise
-
 import numpy as np
 import polars as pl
 
@@ -19,14 +16,6 @@ def in_order(rows: pl.DataFrame) -> pl.DataFrame:
     days = rows["month"].to_physical().fill_null(-(1 << 30)).to_numpy()
     position = np.repeat(ranks << 32, lengths.to_numpy()) + days
     return rows if (position[1:] >= position[:-1]).all() else rows[np.argsort(position, kind="stable")]
-
-
-def whole_loans(rows: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
-    """Numbered rows in at least one slice, each of about this size and ending where a loan does."""
-    starts = rows["first"].arg_true().to_numpy()
-    _, chosen = np.unique(starts // size, return_index=True)
-    for start, end in pairwise([0, *starts[chosen[1:]].tolist(), len(rows)]):
-        yield rows.slice(start, end - start)
 
 
 def numbered(rows: pl.DataFrame) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """Each loan's origination fields: the first value reported, and the month from which it was known."""
 
+import numpy as np
 import polars as pl
 
 from rollrate.months import add_months, months_between
@@ -18,7 +19,7 @@ def first_reported(reports: pl.DataFrame, first_rows: pl.DataFrame, audit: Audit
     `reports` hold terms as of a month, or of no month if they come from an origination record.
     """
     names = [name for name in reports.columns if name in TERM_NAMES or name.startswith(EXTRA)]
-    # Monthly tapes repeat a loan's terms every month, and only their first appearance can matter.
+    # Only the first appearance of the same terms can matter.
     month = pl.col("month")
     reports = reports.filter(month.is_null() | (month == month.min().over("loan_id", *names)))
     described = (
@@ -85,5 +86,8 @@ def _complete(terms: pl.DataFrame, first_rows: pl.DataFrame) -> pl.DataFrame:
 def with_terms(rows: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
     """Rows, each with its loan's terms as they were known in its month. Both are sorted by loan and month."""
     if terms["loan_id"].n_unique() == len(terms):
-        return rows.join(terms.drop("month"), on="loan_id", how="left", maintain_order="left")
+        runs = rows["loan_id"].rle().struct.unnest()
+        found = runs.join(terms, left_on="value", right_on="loan_id", how="left", maintain_order="left")
+        run = np.repeat(np.arange(len(runs), dtype=np.uint32), runs["len"].to_numpy())
+        return rows.hstack(found.drop("len", "value", "month")[pl.Series(run)])
     return rows.join_asof(terms, on="month", by="loan_id", check_sortedness=False)

@@ -13,7 +13,7 @@ from benchmarks.books import monthly_tapes, synthetic_book
 from benchmarks.harness import Disagreement
 from benchmarks.ingestion import LAYOUTS, emptied, ingest, stored
 from benchmarks.jobs import panel as panel_job
-from rollrate.panel import build, records
+from rollrate.panel import records, shards
 from rollrate.panel.rows import in_order
 from rollrate.tapes.shortcuts import by_runs, only_where
 from tests.support import MemoryBook
@@ -54,12 +54,30 @@ def test_shortcuts_give_what_every_row_would(pairs):
 def test_batches_and_spilling_change_nothing(monthly, monkeypatch, held_bytes):
     whole = MemoryBook(monthly)
     whole["panel"]
-    monkeypatch.setattr(build, "_BATCH_ROWS", 200)
-    monkeypatch.setattr(records, "_HELD_BYTES_A_ROW", held_bytes)
+    monkeypatch.setattr(shards, "_BATCH_ROWS", 200)
+    monkeypatch.setattr(shards, "_HELD_BYTES_A_ROW", held_bytes)
     split = MemoryBook(monthly, shard_rows=600)
     assert len(split.parts("panel")) > 1
     for table in TABLES:
         assert_frame_equal(split[table], whole[table], check_row_order=False, check_exact=True)
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_dropping_repeated_terms_changes_nothing(monthly, tmp_path, monkeypatch, backwards):
+    (tmp_path / "book.toml").write_text('[tape]\norder = "name"')
+    for number, path in enumerate(sorted(monthly.glob("month-*"), reverse=backwards)):
+        rows = [line.split("|") for line in path.read_text().splitlines(True)]
+        # A third of the loans have no ratio at first, and a third have theirs changed for one month.
+        for row in rows:
+            row[22] = {(0, 0): "", (0, 1): "", (1, 4): "11"}.get((int(row[1]) % 3, number), row[22])
+        (tmp_path / f"{number}.txt").write_text("".join(map("|".join, rows)))
+    thinned = MemoryBook(tmp_path)
+    assert "static_changed" in thinned["flags"]["rule"]
+    assert backwards or len(thinned["loan_terms"]) > len(thinned["loans"])
+    monkeypatch.setattr(records._Repeats, "without", lambda self, parts, last_month: parts)
+    whole = MemoryBook(tmp_path)
+    for table in TABLES:
+        assert_frame_equal(thinned[table], whole[table], check_exact=True)
 
 
 def test_an_update_equals_a_rebuild(monthly, tmp_path):
