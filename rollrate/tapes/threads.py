@@ -24,7 +24,8 @@ def in_threads(
         if abandoned.is_set():
             raise CancelledError
 
-    threads = pl.thread_pool_size()
+    # More threads than cores, because each often waits for the interpreter's lock.
+    threads = pl.thread_pool_size() * 3 // 2
     pool = ThreadPoolExecutor(min(threads, most or threads))
     try:
         with listen(stop_if_abandoned):
