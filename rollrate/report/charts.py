@@ -191,7 +191,7 @@ def heatmap(
         (row, column): value for row, column, value in frame.select(y.column, x.column, z.column).iter_rows()
     }
     scale = (
-        [[0, "#2563a8"], [0.5, "#f7f7f7"], [1, "#b23a48"]]
+        [[0, "#7fb0de" if labels else "#2563a8"], [0.5, "#f7f7f7"], [1, "#e58f98" if labels else "#b23a48"]]
         if diverging
         else [[0, "#f4f8fc"], [0.15, "#d3e3f3"], [1, "#7fb0de" if labels else "#17406f"]]
     )
