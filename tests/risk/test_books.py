@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from datetime import date
 
 import numpy as np
@@ -65,7 +66,7 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     loss, cpr = by_scenario(demo, "loss"), by_scenario(demo, "cpr_12m")
     assert loss["adverse"] > 1.3 * loss["baseline"]
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
-    assert "adverse scenario leaves the range" in demo.remarks("warning")
+    assert re.search(r"leaves the range.*adverse \d+%", demo.remarks("warning"))
     assert len(demo["capital"])
     assert "It is no downturn LGD" in demo.remarks("warning")
     assert "less far than the baseline" not in demo.remarks()

@@ -103,12 +103,12 @@ def combine(book: Book, plan: Plan, parts: Iterable[Part | None]) -> Iterator[Fr
     whole = reduce(add, filter(None, parts))
     bases, baseline = _bases(book, plan, whole.starts), whole.results["baseline"]
     _check_lump_sums(whole.starts)
+    _check_ranges(whole.results)
     rows = [(name, *basis) for name, basis in bases.items()]
     yield {"projection_assumptions": pl.DataFrame(rows, schema=PROJECTION_ASSUMPTIONS.schema, orient="row")}
     for name, scenario in plan.scenarios.items():
         result = whole.results.get(name, baseline)
         _check_effect(name, scenario.differs_in(plan.scenarios["baseline"]), plan.driver, result, baseline)
-        _check_range(name, result)
         flows = result.flows.filter(c("begin_balance") >= _HALF_CENT)
         frames = {
             "projection": flows.with_columns(speeds(c("begin_balance"), c("prepaid"), c("defaulted"))),
@@ -215,17 +215,19 @@ def _check_lump_sums(starts: pl.DataFrame) -> None:
         )
 
 
-def _check_range(name: str, result: Projection) -> None:
-    shares = [
-        f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model, {amount / result.watched:.0%}"
-        for (model, field), amount in result.outside.items()
-        if amount > _MOST_OUTSIDE * result.watched
-    ]
+def _check_ranges(results: dict[str, Projection]) -> None:
+    shares: dict[str, list[str]] = {}
+    for name, result in results.items():
+        for (model, field), amount in result.outside.items():
+            if amount > _MOST_OUTSIDE * result.watched:
+                what = f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model"
+                shares.setdefault(what, []).append(f"{name} {amount / result.watched:.0%}")
     if shares:
+        listed = "; ".join(f"{what} ({', '.join(each)})" for what, each in shares.items())
         note(
             "warning",
-            f"The {name} scenario leaves the range that the models were fitted on, where effects are held flat. "
-            f"Shares of the balance outside it over {WATCHED_MONTHS} months: {'; '.join(shares)}.",
+            "The projection leaves the range that the models were fitted on, where effects are held flat. "
+            f"Shares of the balance outside it over {WATCHED_MONTHS} months: {listed}.",
         )
 
 
