@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rollrate.errors import TooLittleData
     from rollrate.models.chain import MarkovChain
     from rollrate.models.chain_tests import homogeneity_test, order_test
+    from rollrate.models.clusters import assign_segments
     from rollrate.risk.basel import asset_correlation, risk_weight
     from rollrate.risk.correlation import fit_correlation
     from rollrate.risk.simulation import simulate_losses
@@ -17,8 +19,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MarkovChain",
+    "TooLittleData",
     "Vasicek",
     "asset_correlation",
+    "assign_segments",
     "fit_correlation",
     "herfindahl",
     "homogeneity_test",
@@ -33,8 +37,10 @@ __all__ = [
 # Loaded on first use, so that the command line starts quickly.
 _MODULES = {
     "MarkovChain": "models.chain",
+    "TooLittleData": "errors",
     "Vasicek": "risk.vasicek",
     "asset_correlation": "risk.basel",
+    "assign_segments": "models.clusters",
     "fit_correlation": "risk.correlation",
     "herfindahl": "risk.vasicek",
     "homogeneity_test": "models.chain_tests",

@@ -2,9 +2,11 @@
 
 import json
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from rollrate.errors import TooLittleData, require
@@ -13,7 +15,7 @@ from rollrate.models.map_inputs import MapInputs
 from rollrate.models.som import Floats, Indices, map_shape, nearest, train_map
 from rollrate.notes import note
 
-__all__ = ["Segmentation", "fit_segments", "profiles"]
+__all__ = ["Segmentation", "assign_segments", "fit_segments", "profiles"]
 
 _FORMAT = 1
 _FEWEST_LOANS = 50
@@ -81,6 +83,12 @@ class Segmentation:
 
     def _node_segments(self) -> pl.Series:
         return pl.Series("segment", self.names, dtype=pl.String).gather(self.node_clusters)
+
+
+def assign_segments(saved_map: str | Path, loans: pl.DataFrame | pd.DataFrame) -> list[str]:
+    """Each loan's segment on the map saved in this file. `loans` has the columns of the table of that name."""
+    fields = loans if isinstance(loans, pl.DataFrame) else pl.from_pandas(loans)
+    return Segmentation.from_json(Path(saved_map).read_text("utf-8")).assign(fields).to_list()
 
 
 def fit_segments(

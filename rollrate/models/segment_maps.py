@@ -57,12 +57,6 @@ def build_modification_maps(book: Book) -> tuple[dict[str, Segmentation], Frames
     return maps, {name: pl.concat(frames[name] for frames in described) for name in described[0]}
 
 
-def saved_map(book: Book) -> Segmentation | None:
-    """The book's map, whose `assign` places any loans that have the columns of `loans`. None if it was skipped."""
-    saved = book.load(MAP_FILE)
-    return Segmentation.from_json(saved.decode()) if saved else None
-
-
 def in_shards(book: Book, frames: Frames) -> Iterator[Frames]:
     """The tables of `build_segments`, with `segments` cut to match the shards of `loans`."""
     yield {name: frame for name, frame in frames.items() if name != SEGMENTS.name}

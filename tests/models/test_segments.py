@@ -2,8 +2,9 @@ import polars as pl
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+import rollrate
 from rollrate.errors import InputError
-from rollrate.models.segment_maps import saved_map
+from rollrate.models.segment_maps import MAP_FILE
 from rollrate.settings import load_settings
 from rollrate.synthetic import write_book
 from tests.support import MemoryBook
@@ -13,7 +14,7 @@ def test_planted_clusters_are_recovered_on_a_map_that_is_not_square(mortgages):
     placed = mortgages["segments"].join(pl.read_parquet(mortgages.truth / "loans.parquet"), on="loan_id")
     assert len(placed) == 4_000
     assert adjusted_rand_score(placed["cluster"], placed["segment"]) > 0.97
-    assert len(set(saved_map(mortgages).shape)) == 2
+    assert mortgages["segment_nodes"]["row"].max() != mortgages["segment_nodes"]["column"].max()
 
 
 def test_vintage_stays_off_the_map(mortgages):
@@ -21,9 +22,11 @@ def test_vintage_stays_off_the_map(mortgages):
     assert "leaves out the interest rate" in mortgages.remarks("info")
 
 
-def test_the_saved_map_places_loans_where_the_table_has_them(mortgages):
-    segments = mortgages["segments"]
-    assert saved_map(mortgages).assign(mortgages["loans"]).equals(segments["segment"])
+def test_the_saved_map_places_loans_where_the_table_has_them(mortgages, tmp_path):
+    segments, path = mortgages["segments"]["segment"].to_list(), tmp_path / "map.json"
+    path.write_bytes(mortgages.load(MAP_FILE))
+    for loans in (mortgages["loans"], mortgages["loans"].to_pandas()):
+        assert rollrate.assign_segments(path, loans) == segments
 
 
 def test_each_loan_is_on_one_of_the_modification_maps(mortgages):
@@ -62,4 +65,4 @@ def test_a_thin_book_has_no_segments_but_keeps_its_matrix(tmp_path):
     book = MemoryBook(tmp_path / "tapes")
     assert set(book["transitions"]["segment"]) == {"all"}
     assert "The segments were skipped: 30 loans; needs 50." in book.remarks("skipped")
-    assert saved_map(book) is None
+    assert book.load(MAP_FILE) is None
