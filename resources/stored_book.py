@@ -86,7 +86,9 @@ class StoredBook(PublishedBook):
         return PublishedBook(self.store).load(name)
 
     def registry(self, task: str) -> Registry:
-        return self.registries.setdefault(task, Registry(self.store.home, self.name, task))
+        if task not in self.registries:
+            self.registries[task] = Registry(self.store.home, self.name, task)
+        return self.registries[task]
 
     def map_shards(self, work: Callable[[Book, int], Result]) -> Iterator[Result]:
         reader = PublishedBook(self.store)

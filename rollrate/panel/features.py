@@ -24,31 +24,12 @@ CRISIS = date(2008, 9, 1)
 RECENT_MONTHS = 12
 
 ORIGINATION = (
-    *(
-        "score",
-        "grade",
-        "ltv",
-        "cltv",
-        "dti",
-        "original_balance",
-        "term",
-        "insurance",
-        "purpose",
-        "occupancy",
-    ),
-    *(
-        "channel",
-        "region",
-        "property_type",
-        "units",
-        "rate_type",
-        "repayment",
-        "borrowers",
-        "first_time_buyer",
-    ),
-    *("income", "income_verification", "employment", "employment_years", "home_ownership", "inquiries"),
-    *("past_delinquencies", "months_since_delinquency", "public_records", "months_since_record"),
-    *("open_accounts", "total_accounts", "revolving_balance", "revolving_utilisation"),
+    *("score", "grade", "ltv", "cltv", "dti", "original_balance", "term", "insurance", "purpose"),
+    *("occupancy", "channel", "region", "property_type", "units", "rate_type", "repayment", "borrowers"),
+    *("first_time_buyer", "income", "income_verification", "employment", "employment_years"),
+    *("home_ownership", "inquiries", "past_delinquencies", "months_since_delinquency", "public_records"),
+    *("months_since_record", "open_accounts", "total_accounts", "revolving_balance"),
+    "revolving_utilisation",
 )
 """The terms that are inputs as they stand. No other column of a tape can become one unless the book declares it."""
 

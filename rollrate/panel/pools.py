@@ -20,15 +20,8 @@ POOL = Column("pool", "text", "The pool's vintage, region and bands.")
 MEANS = (
     *("age", "months_to_maturity", "term", "rate", "incentive", "mean_incentive", "sato", "balance"),
     *("original_balance", "balance_repaid", "score", "ltv", "indexed_ltv", "dti", "income", "borrowers"),
-    *(
-        "house_price_change",
-        "unemployment",
-        "month_sin",
-        "month_cos",
-        "modified",
-        "first_time_buyer",
-        "after_crisis",
-    ),
+    *("house_price_change", "unemployment", "month_sin", "month_cos", "modified", "first_time_buyer"),
+    "after_crisis",
 )
 SHARES = {
     "state": ("dpd30", "dpd60", "dpd90"),

@@ -10,10 +10,10 @@ from rollrate.book import Book
 from rollrate.models.learning.contract import Model
 from rollrate.models.learning.measures import jeffreys
 from rollrate.models.learning.tables import MODEL
-from rollrate.models.state.task import STATE, unlabelled
+from rollrate.models.state.task import STATE, unlabelled, with_outcomes
 from rollrate.panel.features import FEATURES
 from rollrate.panel.states import OUTCOMES
-from rollrate.panel.tables import LOAN_ID, MONTH
+from rollrate.panel.tables import LABELS, LOAN_ID, MONTH
 from rollrate.tables import Column, Table
 
 c = pl.col
@@ -47,9 +47,10 @@ def forecasts(book: Book, models: dict[str, Model]) -> Iterator[pl.DataFrame]:
 
 
 def _forecast_shard(models: dict[str, Model], book: Book, index: int) -> pl.DataFrame:
+    features, labels = (book.parts(table.name)[index] for table in (FEATURES, LABELS))
     samples = {
-        "test": list(STATE.labelled(book))[index].filter(sample="test").collect(),
-        "latest": unlabelled(book, book.parts(FEATURES.name)[index]).collect(),
+        "test": with_outcomes(features, labels).filter(sample="test").collect(),
+        "latest": unlabelled(book, features).collect(),
     }
     names = [f"p_{outcome}" for outcome in OUTCOMES]
     return pl.concat(

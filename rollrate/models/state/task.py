@@ -40,12 +40,15 @@ class StateTask(Task):
         return min(book.settings.models.max_rows, max(20_000, 8 * loans))
 
     def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
-        for features, labels in book.shards(FEATURES, LABELS):
-            coded = labels.with_columns(c("outcome").cast(pl.Enum(OUTCOMES)).to_physical().cast(pl.Int64))
-            yield features.join(coded, on=["loan_id", "month"], maintain_order="left")
+        return (with_outcomes(features, labels) for features, labels in book.shards(FEATURES, LABELS))
 
     def latest(self, book: Book) -> pl.DataFrame:
         return pl.concat(unlabelled(book, features).collect() for (features,) in book.shards(FEATURES))
+
+
+def with_outcomes(features: pl.LazyFrame, labels: pl.LazyFrame) -> pl.LazyFrame:
+    coded = labels.with_columns(c("outcome").cast(pl.Enum(OUTCOMES)).to_physical().cast(pl.Int64))
+    return features.join(coded, on=["loan_id", "month"], maintain_order="left")
 
 
 def unlabelled(book: Book, features: pl.LazyFrame) -> pl.LazyFrame:
