@@ -65,6 +65,11 @@ RULES = {
     "static_changed": Rule("flag", "Loans whose origination fields change"),
     "gap": Rule("flag", "Gaps in a loan's history", "No move or prepayment is counted across them."),
     "no_origination": Rule("flag", "Loans with no origination record", "They have no origination fields."),
+    "no_collateral": Rule(
+        "flag",
+        "Loans that the collateral files lack",
+        "They have no LTV or region. Check that the ids match.",
+    ),
     "balance_filled": Rule("flag", "Masked or blank balances that were filled from the schedule"),
     "blank_balance": Rule(
         "flag",

@@ -80,6 +80,8 @@ class _Book:
 
         # An earlier record still supplies the fields that a later one lacks.
         reports = [batch["loans"], batch["repeated_terms"].filter(c("month") <= self.cut_off)]
+        if any(tape.role == "collateral" for tape in self.tapes):
+            audit.flag("no_collateral", first_rows.join(batch["collateral"], on="loan_id", how="anti"))
         if len(batch["collateral"]):
             lines = self._until_cut_off(with_fields(batch["collateral"], "property_id"))
             lines = lines.with_columns(pl.coalesce("property_id", c("line").cast(pl.String)))

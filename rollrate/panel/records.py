@@ -13,6 +13,7 @@ from rollrate.tapes.fields import FIELDS
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
 KINDS = ("history", "repeated_terms", "loans", "collateral")
+_GROUPED = r"^\d{1,3}([,. ]\d{3})+$"
 
 Records = tuple[str, pl.DataFrame]
 """One of the `KINDS`, and some lines of it. `tape` is the place in `tapes`, so a higher one is a later delivery."""
@@ -97,7 +98,7 @@ def _aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
 
 
 def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
-    """Ids that differ between files only in leading zeros or letter case, and the fullest spelling of each."""
+    """Ids that differ between files only in leading zeros, letter case or thousands marks, and the best spelling."""
     frames = [
         scan(cache, part).select("loan_id", tape=pl.lit(index))
         for index, tape in enumerate(tapes)
@@ -106,9 +107,11 @@ def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
     if len(tapes) < 2 or not frames:
         return {}
     ids, loan = pl.concat(frames), pl.col("loan_id")
-    if ids.filter(loan.str.contains(r"^0\d+$|[a-z]")).head(1).collect().is_empty():
+    if ids.filter(loan.str.contains(rf"^0\d+$|[a-z]|{_GROUPED}")).head(1).collect().is_empty():
         return {}
-    bare = loan.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare")
+    grouped = loan.str.contains(_GROUPED)
+    ungrouped = pl.when(grouped).then(loan.str.replace_all(r"\D", "")).otherwise(loan)
+    bare = ungrouped.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare")
     # Monthly tapes list every loan every month, so first narrow the ids to those with a second spelling.
     distinct = ids.select(loan).unique().collect(engine="streaming")
     suspects = distinct.filter(bare.is_duplicated())
@@ -120,12 +123,12 @@ def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
         .group_by(bare)
         .agg(
             pl.col("loan_id").unique(),
-            longest=loan.sort_by(-loan.str.len_bytes().cast(pl.Int64), loan).first(),
+            best=loan.sort_by(grouped, -loan.str.len_bytes().cast(pl.Int64), loan).first(),
             # Two spellings in one file are two loans.
             apart=pl.col("tape").n_unique() == pl.len(),
         )
         .filter("apart", pl.col("loan_id").list.len() > 1)
         .explode("loan_id")
-        .filter(pl.col("loan_id") != pl.col("longest"))
+        .filter(pl.col("loan_id") != pl.col("best"))
     )
-    return dict(spellings.select("loan_id", "longest").collect().iter_rows())
+    return dict(spellings.select("loan_id", "best").collect().iter_rows())

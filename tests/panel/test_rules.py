@@ -43,7 +43,7 @@ CASES = {
     "censored": ("", history("A", "2024-01", "C C C") + history("B", "2024-01", "C")),
 }
 # These need several files, a setting or a publisher's layout.
-ELSEWHERE = {"repeated", "restated", "no_history", "after_cut_off", "loss_mismatch"}
+ELSEWHERE = {"repeated", "restated", "no_history", "after_cut_off", "loss_mismatch", "no_collateral"}
 
 
 @pytest.mark.parametrize("rule", [rule for rule in RULES if rule not in ELSEWHERE])
@@ -63,7 +63,7 @@ def test_rules_across_files(tmp_path):
         "loans.csv": "loan_id,score\nA,700\nB,700",
     }
     book = MemoryBook(write(tmp_path, files), mapping=mapping("score"), as_of="2024-02")
-    assert counts(book).items() >= dict.fromkeys(ELSEWHERE - {"loss_mismatch"}, 1).items()
+    assert counts(book).items() >= dict.fromkeys(ELSEWHERE - {"loss_mismatch", "no_collateral"}, 1).items()
     assert book["line_counts"].sort("file").select("kept", "merged", "left_out").rows() == [
         (0, 2, 0),
         (2, 0, 1),

@@ -52,7 +52,7 @@ def test_a_later_delivery_restates_an_earlier_one(tmp_path, order, balance):
     assert "tape.order" in book.remarks("warning")
 
 
-@pytest.mark.parametrize(("first", "second"), [("007", "7.0"), ("AB1", "ab1")])
+@pytest.mark.parametrize(("first", "second"), [("007", "7.0"), ("AB1", "ab1"), ("1234567", "1.234.567")])
 def test_a_delivery_that_respells_its_ids_holds_the_same_loans(tmp_path, first, second):
     files = {"a.csv": f"{HEAD}\n{first},2024-01,7,C", "b.csv": f"{HEAD}\n{second},2024-02,5,C"}
     book = MemoryBook(write(tmp_path, files), mapping=mapping())

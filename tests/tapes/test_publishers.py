@@ -185,6 +185,15 @@ def test_esma_counts_days_and_a_second_property_repeats_no_balance(tmp_path):
     assert (found["balance"].sum(), found["original_valuation"][0]) == (300, 200)
 
 
+def test_collateral_is_matched_across_thousands_marks_and_missed_with_a_warning(tmp_path):
+    loans = "RREL3,RREL6,RREL30,RREL68,RREL69\n1234567,2024-01-31,100,0,PERF\n7654321,2024-01-31,100,0,PERF\n"
+    collateral = 'RREC2,RREC3,RREC6,RREC17\n"1,234,567",a,NL326,150\nX7654321,b,NL326,50\n'
+    book = book_of(tmp_path, loans=loans, collateral=collateral)
+    assert book["loans"]["loan_id", "original_valuation"].rows() == [("1234567", 150), ("7654321", None)]
+    assert book["flags"].filter(rule="no_collateral")["loan_id"].to_list() == ["7654321"]
+    assert "Loans that the collateral files lack: 1." in book.remarks("warning")
+
+
 def test_units_are_settled_for_each_tape(tmp_path):
     head = "AR1,AR3,AR67,AR109,AR166\n"
     write(
