@@ -1,5 +1,6 @@
 """Dagster's Celery executor, holding the book for as long as the run lasts."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,8 @@ def on_workers(_: dg.InitExecutorContext) -> dg.Executor:
     class Holding(CeleryExecutor):
         def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
             require_workers()
+            # Dagster declares the same task again for each step.
+            warnings.filterwarnings("ignore", "Task name 'execute_plan' is already registered")
             with hold_book(plan_context.instance, plan_context.dagster_run):
                 for event in super().execute(plan_context, execution_plan):
                     if event.is_step_success:

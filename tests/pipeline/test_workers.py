@@ -69,6 +69,7 @@ def test_two_workers_give_the_local_runs_results(cluster, demo):
     options = ["--macro", out / "macro", "--book", "demo-mortgages"]
     result = rollrate("run", out / "tapes", *options, home=shared.path, env=environment)
     assert result.returncode == 0, result.stderr
+    assert "Warning:" not in result.stderr
     expected = results(demo, "demo-mortgages")
     assert all(len(expected[name]) for name in ("state_forecasts", "projection", "ecl", "loss_summary"))
     assert_same(results(shared, "demo-mortgages"), expected)
