@@ -29,4 +29,5 @@ def on_workers(_: dg.InitExecutorContext) -> dg.Executor:
                     else:
                         yield event
 
-    return Holding.for_cli(broker=broker(), backend=broker())
+    # `for_cli` is a static method, so it cannot make a subclass.
+    return Holding(CeleryExecutor.for_cli().retries, broker=broker(), backend=broker())

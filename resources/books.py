@@ -13,6 +13,7 @@ from resources.home import Home, book_name, misnamed
 from resources.lake import BookStore
 from resources.manifest import Source
 from resources.tracking import end_runs_of
+from resources.workers import on_worker
 from rollrate.progress import progress
 
 BOOKS = dg.DynamicPartitionsDefinition(name="books")
@@ -70,8 +71,10 @@ def hold_book(instance: dg.DagsterInstance, run: dg.DagsterRun) -> Iterator[None
     if book != book_name(book):
         raise dg.Failure(misnamed(book))
     store = BookStore(Home.locate().create(), book)
-    if store.draft().run == run.run_id:
-        # This is a worker, and the run's own process holds the book.
+    if on_worker():
+        # The run's own process holds the book. A killed run's step must not wait: the next run needs this worker.
+        if store.draft().run != run.run_id:
+            raise dg.Failure(f"This step's run no longer holds the book {book}.")
         yield
         return
     lock = store.home.lock(book)

@@ -8,6 +8,7 @@ and neither a worker's death nor its error is lost.
 import logging
 import os
 import pickle
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -27,6 +28,11 @@ SHARE_TASK = "rollrate.share"
 
 def broker() -> str | None:
     return os.environ.get(BROKER_VARIABLE) or None
+
+
+def on_worker() -> bool:
+    celery = sys.modules.get("celery")
+    return bool(celery and celery.current_task)
 
 
 def celery_app() -> Any:

@@ -9,10 +9,13 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
+import dagster as dg
 import pytest
 
 from pipelines.instance import open_instance
+from resources.books import PARTITION_TAG, hold_book
 from resources.home import Home
+from resources.lake import BookStore
 from resources.workers import spread
 from rollrate.errors import InputError
 from rollrate.notes import collect_notes
@@ -28,7 +31,7 @@ ROOT = Path(__file__).parents[2]
 def running(command, log, **options):
     with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=file, **options) as process:
         try:
-            yield
+            yield process
         finally:
             process.terminate()
 
@@ -70,6 +73,7 @@ def test_two_workers_give_the_local_runs_results(cluster, demo):
     result = rollrate("run", out / "tapes", *options, home=shared.path, env=environment)
     assert result.returncode == 0, result.stderr
     assert "Warning:" not in result.stderr
+    assert " panel (" in result.stderr
     expected = results(demo, "demo-mortgages")
     assert all(len(expected[name]) for name in ("state_forecasts", "projection", "ecl", "loss_summary"))
     assert_same(results(shared, "demo-mortgages"), expected)
@@ -78,6 +82,36 @@ def test_two_workers_give_the_local_runs_results(cluster, demo):
         events = [entry.dagster_event for entry in instance.all_logs(instance.get_runs()[-1].run_id)]
     details = [event.engine_event_data.metadata for event in events if event and event.is_engine_event]
     assert len({each["Celery worker"].text for each in details if "Celery worker" in each}) == 2
+
+
+def test_a_run_on_workers_takes_the_book_before_any_step_starts(cluster, demo, tmp_path):
+    home, environment = cluster
+    tapes, log = demo.path / "demo" / "demo-mortgages" / "tapes", tmp_path / "run.log"
+    command = [sys.executable, "-m", "pipelines", "run", tapes, "--book", "held", "--until", "panel"]
+    with ExitStack() as stack:
+        with home.lock("held"):
+            run = stack.enter_context(running([*command, "--home", home.path], log, env=environment))
+            wait_for(lambda: "waiting for another run of held" in log.read_text(), 120)
+        assert run.wait(300) == 0, log.read_text()
+
+
+def test_a_worker_refuses_a_step_of_a_run_that_has_lost_the_book(tmp_path, monkeypatch):
+    celery = pytest.importorskip("celery")
+    home = Home.locate(tmp_path / "home").create()
+    monkeypatch.setenv("ROLLRATE_HOME", str(home.path))
+    store = BookStore(home, "book")
+    store.begin("later")
+
+    @celery.Celery(set_as_current=False).task(shared=False)
+    def step(run_id):
+        run = dg.DagsterRun("job", run_id, tags={PARTITION_TAG: "book"})
+        with hold_book(dg.DagsterInstance.ephemeral(), run):
+            return "ran"
+
+    assert step("later") == "ran"
+    with pytest.raises(dg.Failure, match="no longer holds the book"):
+        step("killed")
+    assert store.draft().run == "later"
 
 
 def test_idle_workers_share_a_steps_calls_and_their_notes_come_back(sharing, tmp_path):
