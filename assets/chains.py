@@ -7,25 +7,25 @@ import polars as pl
 from assets.step import step
 from resources.stored_book import StoredBook
 from resources.tracking import TrackedRun
-from rollrate.models.absorption import ABSORPTION, N_STEP, build_absorption
-from rollrate.models.clusters import Segmentation
-from rollrate.models.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIMULATIONS, build_tests
-from rollrate.models.modifications import (
+from rollrate.models.chains.absorption import ABSORPTION, N_STEP, build_absorption
+from rollrate.models.chains.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIMULATIONS, build_tests
+from rollrate.models.chains.modifications import (
     MODIFICATION_STUDY,
     MODIFICATIONS,
     REDEFAULT_CURVES,
     TRANSITIONS_BY_MODIFICATION,
     build_modification_study,
 )
-from rollrate.models.segment_maps import build_modification_maps, build_segments, in_shards
-from rollrate.models.segments import BOOK_MAP, MODIFICATION_MAPS, SEGMENTS
-from rollrate.models.transitions import (
+from rollrate.models.chains.transitions import (
     TRANSITIONS,
     TRANSITIONS_BY_PAST,
     TRANSITIONS_BY_YEAR,
     WHOLE_BOOK,
     build_transitions,
 )
+from rollrate.models.segments.build import build_modification_maps, build_segments, in_shards
+from rollrate.models.segments.clusters import Segmentation
+from rollrate.models.segments.tables import BOOK_MAP, MODIFICATION_MAPS, SEGMENTS
 from rollrate.panel.tables import LOANS, PANEL
 from rollrate.tables import Frames
 

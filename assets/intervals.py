@@ -2,9 +2,9 @@
 
 from assets.step import step
 from resources.stored_book import StoredBook
-from rollrate.models.intervals.study import build_intervals
-from rollrate.models.intervals.tables import INTERVAL_BACKTEST, INTERVAL_LOGITS, TABLES
-from rollrate.panel.features import FEATURES
+from rollrate.features.build import FEATURES
+from rollrate.models.survival.study import build_intervals
+from rollrate.models.survival.tables import INTERVAL_BACKTEST, INTERVAL_LOGITS, TABLES
 from rollrate.panel.tables import LOANS, PANEL
 from rollrate.tables import Frames
 

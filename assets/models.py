@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from assets.step import step
 from assets.training import run_task
 from resources.stored_book import StoredBook
-from rollrate.models.monthly.tables import MONTHLY_LASSO_PATH, MONTHLY_LOADINGS, describe_logit
-from rollrate.models.monthly.task import MONTHLY
-from rollrate.models.state.explain import STATE_FIELDS, explain
-from rollrate.models.state.forecasts import PD_GRADES, STATE_FORECASTS, forecasts, pd_grades
-from rollrate.models.state.task import STATE
-from rollrate.panel.features import FEATURES
+from rollrate.features.build import FEATURES
+from rollrate.models.transition.tables import MONTHLY_LASSO_PATH, MONTHLY_LOADINGS, describe_logit
+from rollrate.models.transition.task import MONTHLY
+from rollrate.models.twelve_month.explain import STATE_FIELDS, explain
+from rollrate.models.twelve_month.forecasts import PD_GRADES, STATE_FORECASTS, forecasts, pd_grades
+from rollrate.models.twelve_month.task import STATE
 from rollrate.panel.tables import LABELS
 from rollrate.tables import Frames
 

@@ -6,16 +6,16 @@ from assets.checks import Check
 from assets.step import step
 from resources.lake import TAPES_FILE
 from resources.stored_book import StoredBook
+from rollrate.features.build import FEATURES, build_features
+from rollrate.features.pools import POOL_LOANS, POOL_MONTHS, build_pools
+from rollrate.macro.series import MACRO
 from rollrate.panel import tables as t
 from rollrate.panel.audit import unreconciled
 from rollrate.panel.build import build_panel
-from rollrate.panel.features import FEATURES, build_features
 from rollrate.panel.labels import label_rows
-from rollrate.panel.pools import POOL_LOANS, POOL_MONTHS, build_pools
 from rollrate.panel.totals import book_months
 from rollrate.tables import Frames
 from rollrate.tapes.deliveries import TAPES
-from rollrate.tapes.macro import MACRO
 
 RECONCILED = Check("lines_reconciled", t.LINE_COUNTS, "Every line read is accounted for once.", unreconciled)
 

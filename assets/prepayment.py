@@ -6,11 +6,11 @@ from assets.step import step
 from assets.training import Training, run_task
 from resources.stored_book import StoredBook
 from rollrate.errors import TooLittleData
+from rollrate.features.pools import POOL_LOANS, POOL_MONTHS
 from rollrate.models.prepayment import tables as t
 from rollrate.models.prepayment.dependence import dependence
 from rollrate.models.prepayment.forecasts import forecasts, warn_of_unseen_inputs
 from rollrate.models.prepayment.task import PREPAYMENT
-from rollrate.panel.pools import POOL_LOANS, POOL_MONTHS
 from rollrate.tables import Frames
 
 

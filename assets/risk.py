@@ -9,25 +9,25 @@ from assets.step import step
 from assets.training import Training
 from resources.stored_book import StoredBook
 from resources.tracking import TrackedRun
-from rollrate.models.monthly.tables import MONTHLY_LOADINGS
-from rollrate.models.monthly.task import MONTHLY
-from rollrate.models.segments import SEGMENTS
-from rollrate.models.state.forecasts import STATE_FORECASTS
-from rollrate.models.transitions import TRANSITIONS
-from rollrate.panel.features import FEATURES
+from rollrate.allowance.ecl import ALLOWANCE, ECL, build_ecl, order_faults
+from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, SNAPSHOTS_FILE, build_movement
+from rollrate.capital.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
+from rollrate.capital.losses import build_losses
+from rollrate.capital.tables import LOSS_TABLES
+from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
+from rollrate.cashflows.build import build_projection, roll_faults
+from rollrate.cashflows.severity import SEVERITY, SEVERITY_FIT, build_severity
+from rollrate.cashflows.tables import PROJECTION, PROJECTION_LOANS, PROJECTION_TABLES
+from rollrate.features.build import FEATURES
+from rollrate.macro.scenario_tables import SCENARIO_CHANGES, SCENARIO_PATHS, SCENARIOS, build_scenarios
+from rollrate.macro.series import MACRO
+from rollrate.models.chains.transitions import TRANSITIONS
+from rollrate.models.segments.tables import SEGMENTS
+from rollrate.models.transition.tables import MONTHLY_LOADINGS
+from rollrate.models.transition.task import MONTHLY
+from rollrate.models.twelve_month.forecasts import STATE_FORECASTS
 from rollrate.panel.tables import LABELS, LOANS
-from rollrate.risk.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
-from rollrate.risk.ecl import ALLOWANCE, ECL, build_ecl, order_faults
-from rollrate.risk.loss_tables import LOSS_TABLES
-from rollrate.risk.losses import build_losses
-from rollrate.risk.movement import ALLOWANCE_MOVEMENT, SNAPSHOTS_FILE, build_movement
-from rollrate.risk.projection.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
-from rollrate.risk.projection.build import build_projection, roll_faults
-from rollrate.risk.projection.tables import PROJECTION, PROJECTION_LOANS, PROJECTION_TABLES
-from rollrate.risk.scenarios.build import SCENARIO_CHANGES, SCENARIO_PATHS, SCENARIOS, build_scenarios
-from rollrate.risk.severity import SEVERITY, SEVERITY_FIT, build_severity
 from rollrate.tables import Frames
-from rollrate.tapes.macro import MACRO
 
 ROLLS_FORWARD = Check("rolls_forward", PROJECTION, "Balances roll forward to the cent.", roll_faults)
 IN_ORDER = Check("in_order", ECL, "12-month ECL is no more than lifetime ECL.", order_faults, blocking=False)

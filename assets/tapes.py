@@ -8,12 +8,12 @@ from assets.step import step
 from resources.lake import TAPES_FILE
 from resources.stored_book import StoredBook
 from resources.workers import broker
+from rollrate.macro.series import MACRO, read_macro
 from rollrate.notes import note
 from rollrate.panel.tables import RAW
 from rollrate.tables import Frames
 from rollrate.tapes.deliveries import TAPES, parse_ahead, read_deliveries
-from rollrate.tapes.macro import MACRO, read_macro
-from rollrate.tapes.sources import find_files
+from rollrate.tapes.formats.sources import find_files
 
 
 @step("tapes", [RAW])

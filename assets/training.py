@@ -10,8 +10,9 @@ import polars as pl
 from resources.registry import Registry
 from resources.stored_book import StoredBook
 from rollrate.errors import InputError, TooLittleData
-from rollrate.models.learning.contract import AnyModel, Data, Model, Saved
+from rollrate.macro.series import MACRO
 from rollrate.models.learning.drift import input_drift
+from rollrate.models.learning.model import AnyModel, Data, Model, Saved
 from rollrate.models.learning.promotion import Judge
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
@@ -20,7 +21,6 @@ from rollrate.notes import note
 from rollrate.report.images import fit_images
 from rollrate.settings.base import flatten
 from rollrate.tables import Frames
-from rollrate.tapes.macro import MACRO
 
 # A change to any of these makes the stored models the answer to another question.
 _DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping"}

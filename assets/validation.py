@@ -9,12 +9,12 @@ from assets.step import step
 from assets.training import validation_tables
 from resources.stored_book import StoredBook
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
-from rollrate.models.monthly.tables import MONTHLY_LOADINGS
-from rollrate.models.monthly.task import MONTHLY
 from rollrate.models.prepayment.tables import POOL_LASSO_PATH
 from rollrate.models.prepayment.task import PREPAYMENT
-from rollrate.models.state.forecasts import STATE_FORECASTS
-from rollrate.models.state.task import STATE
+from rollrate.models.transition.tables import MONTHLY_LOADINGS
+from rollrate.models.transition.task import MONTHLY
+from rollrate.models.twelve_month.forecasts import STATE_FORECASTS
+from rollrate.models.twelve_month.task import STATE
 from rollrate.tables import Frames
 
 TASKS = {MONTHLY: MONTHLY_LOADINGS, STATE: STATE_FORECASTS, PREPAYMENT: POOL_LASSO_PATH}

@@ -125,7 +125,7 @@ def inspect(
     path: Annotated[Path, typer.Argument(help="A file or a folder.")], home: HomeOption = None
 ) -> None:
     """Say what each file is and what is wrong with it. For an unknown tape, draft a mapping."""
-    from rollrate.panel.inspection import inspect_path
+    from rollrate.inspection import inspect_path
 
     sound = True
     for finding in inspect_path(path):

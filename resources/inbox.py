@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from resources.home import Home
 from rollrate.errors import InputError
 from rollrate.settings import SETTINGS_FILE
-from rollrate.tapes.sources import find_files, is_temporary
+from rollrate.tapes.formats.sources import find_files, is_temporary
 
 
 class Watch(BaseModel):

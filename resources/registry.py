@@ -11,7 +11,7 @@ from resources.home import Home
 from resources.tracking import TrackedRun, connect
 from rollrate.errors import InputError
 from rollrate.models.learning import serving
-from rollrate.models.learning.contract import Saved
+from rollrate.models.learning.model import Saved
 
 ALIAS = "champion"
 _FOLDER, _FILE = "model", "model.json"

@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rollrate.capital.basel import asset_correlation, risk_weight
+    from rollrate.capital.correlation import fit_correlation
+    from rollrate.capital.simulation import simulate_losses
+    from rollrate.capital.vasicek import Vasicek, herfindahl, portfolio_es, portfolio_var
+    from rollrate.cashflows.standard import standard_cashflows
     from rollrate.errors import TooLittleData
-    from rollrate.models.chain import MarkovChain
-    from rollrate.models.chain_tests import homogeneity_test, order_test
-    from rollrate.models.clusters import assign_segments
-    from rollrate.risk.basel import asset_correlation, risk_weight
-    from rollrate.risk.correlation import fit_correlation
-    from rollrate.risk.simulation import simulate_losses
-    from rollrate.risk.standard import standard_cashflows
-    from rollrate.risk.vasicek import Vasicek, herfindahl, portfolio_es, portfolio_var
+    from rollrate.models.chains.chi_squared import homogeneity_test, order_test
+    from rollrate.models.chains.markov import MarkovChain
+    from rollrate.models.segments.clusters import assign_segments
 
 __all__ = [
     "MarkovChain",
@@ -36,20 +36,20 @@ __all__ = [
 
 # Loaded on first use, so that the command line starts quickly.
 _MODULES = {
-    "MarkovChain": "models.chain",
+    "MarkovChain": "models.chains.markov",
     "TooLittleData": "errors",
-    "Vasicek": "risk.vasicek",
-    "asset_correlation": "risk.basel",
-    "assign_segments": "models.clusters",
-    "fit_correlation": "risk.correlation",
-    "herfindahl": "risk.vasicek",
-    "homogeneity_test": "models.chain_tests",
-    "order_test": "models.chain_tests",
-    "portfolio_es": "risk.vasicek",
-    "portfolio_var": "risk.vasicek",
-    "risk_weight": "risk.basel",
-    "simulate_losses": "risk.simulation",
-    "standard_cashflows": "risk.standard",
+    "Vasicek": "capital.vasicek",
+    "asset_correlation": "capital.basel",
+    "assign_segments": "models.segments.clusters",
+    "fit_correlation": "capital.correlation",
+    "herfindahl": "capital.vasicek",
+    "homogeneity_test": "models.chains.chi_squared",
+    "order_test": "models.chains.chi_squared",
+    "portfolio_es": "capital.vasicek",
+    "portfolio_var": "capital.vasicek",
+    "risk_weight": "capital.basel",
+    "simulate_losses": "capital.simulation",
+    "standard_cashflows": "cashflows.standard",
 }
 
 

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook, sample
+from tests.support import book_in, sample
 
 # Tests must not write to the developer's own home or tracking server.
 for variable in ("ROLLRATE_HOME", "DAGSTER_HOME", "MLFLOW_TRACKING_URI"):
@@ -15,7 +15,7 @@ def mortgages(tmp_path_factory):
     """A synthetic Freddie Mac book. Its tables are built once, when first asked for. `.truth` is a folder."""
     out = tmp_path_factory.mktemp("mortgages")
     write_book(out, "freddie", loans=4_000, seed=0)
-    book = MemoryBook(out / "tapes", out / "macro")
+    book = book_in(out / "tapes", out / "macro")
     book.truth = out / "truth"
     return book
 
@@ -23,4 +23,4 @@ def mortgages(tmp_path_factory):
 @pytest.fixture(scope="session")
 def lending_club():
     """The real Lending Club book, with no macro series."""
-    return MemoryBook(sample("lendingclub-2007-2011"))
+    return book_in(sample("lendingclub-2007-2011"))

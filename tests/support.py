@@ -67,7 +67,7 @@ class MemoryRegistry:
         return self.versions[number - 1]
 
 
-class MemoryBook(Book):
+class _MemoryBook(Book):
     """`book["loans"]` builds that table and what it needs, once. `settings` replace sections of book.toml."""
 
     def __init__(self, folder, macro=None, scenarios=None, **settings):
@@ -146,6 +146,16 @@ class MemoryBook(Book):
     @contextmanager
     def track(self, name):
         yield MagicMock(id=name)
+
+
+def book_in(folder, macro=None, scenarios=None, **settings):
+    """A book in memory. `book["loans"]` builds that table and what it needs, once, and gives a Polars frame."""
+    return _MemoryBook(folder, macro, scenarios, **settings)
+
+
+def remarks(book, kind=None):
+    """The text of the notes that a book's steps have made so far."""
+    return book.remarks(kind)
 
 
 def query(home, sql):

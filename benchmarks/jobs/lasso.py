@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from benchmarks.harness import Ratio, Timed, agree, timed
 from benchmarks.rivals.lasso_solvers import SOLVERS, Floats, Solver
-from rollrate.models.lasso import lasso_path
+from rollrate.models.solvers.lasso import lasso_path
 
 _ROWS, _WARM_UP_ROWS, _PENALTIES, _SMALLEST = 1_000_000, 5_000, 10, 0.01
 _KNOTS, _NUMBERS, _LEVELS = range(0, 120, 12), 10, 10

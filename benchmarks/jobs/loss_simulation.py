@@ -12,8 +12,8 @@ from scipy.stats import ks_2samp
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals.numpy_losses import simulate
+from rollrate.capital.simulation import simulate_losses
 from rollrate.compiled import default_threads
-from rollrate.risk.simulation import simulate_losses
 
 _SCENARIOS = 10_000
 

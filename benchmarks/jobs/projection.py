@@ -16,20 +16,20 @@ from numpy.typing import NDArray
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals import numpy_projection as rival
+from rollrate.basis import Basis
+from rollrate.cashflows.contracts import UsualTerms, with_contract
+from rollrate.cashflows.engine import Projection, project
+from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.transition_models import model_driver
 from rollrate.compiled import default_threads
-from rollrate.models.blas import one_thread
+from rollrate.features.build import derive
+from rollrate.macro.market import END, OWN, START, Market
+from rollrate.macro.scenario import place_of
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term
-from rollrate.models.monthly.logit import MonthlyLogit, Move
+from rollrate.models.solvers.blas import one_thread
+from rollrate.models.transition.logit import MonthlyLogit, Move
 from rollrate.months import add_months
-from rollrate.panel.features import derive
-from rollrate.panel.market import END, OWN, START, Market
 from rollrate.panel.states import CHAIN
-from rollrate.risk.basis import Basis
-from rollrate.risk.projection.contract import UsualTerms, with_contract
-from rollrate.risk.projection.drivers import model_driver
-from rollrate.risk.projection.engine import Projection, project
-from rollrate.risk.scenarios.paths import place_of
-from rollrate.risk.severity import Severity
 
 c = pl.col
 _NOW, _MONTHS, _TERM, _SEVERITY = date(2025, 12, 1), 360, 480, 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from minisom import MiniSom
 
 from benchmarks.harness import Ratio, agree, timed
-from rollrate.models.som import BatchSom, Floats
+from rollrate.models.segments.som import BatchSom, Floats
 
 _LOANS, _FIELDS, _CLUSTERS, _SIDE, _EPOCHS = 100_000, 20, 6, 15, 10
 

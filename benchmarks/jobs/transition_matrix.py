@@ -9,7 +9,7 @@ import polars as pl
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals import cohort_estimator
-from rollrate.models.transitions import count_moves, estimate, with_next_state
+from rollrate.models.chains.transitions import count_moves, estimate, with_next_state
 from rollrate.months import add_months
 from rollrate.panel.states import CHAIN, LIVE
 

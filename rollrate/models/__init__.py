@@ -1,1 +1,1 @@
-"""Chains, maps, logits and their validation."""
+"""Chains, segments, survival and the forecasting models."""

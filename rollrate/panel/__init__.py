@@ -1,1 +1,1 @@
-"""Quality rules, states, labels, features and pools."""
+"""The audited panel: quality rules, states, schedules and labels."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from rollrate.errors import InputError
+from rollrate.fields import MONTHLY, OUTCOME, SIGNALS
 from rollrate.months import shift_month
 from rollrate.notes import note
 from rollrate.panel import calendar, collateral, flags, history, records, schedule, snapshots
@@ -21,8 +22,7 @@ from rollrate.panel.terms import first_reported, with_terms
 from rollrate.settings import Settings
 from rollrate.tables import EXTRA, Frames
 from rollrate.tapes.deliveries import Tape
-from rollrate.tapes.fields import MONTHLY, OUTCOME, SIGNALS
-from rollrate.tapes.threads import in_threads
+from rollrate.threads import in_threads
 
 c = pl.col
 _ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]

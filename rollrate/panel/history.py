@@ -7,7 +7,7 @@ import polars as pl
 from rollrate.panel.audit import Audit
 from rollrate.panel.rows import coming, ever, latest, numbered, previous
 from rollrate.panel.states import EXITS, LIVE
-from rollrate.tapes.shortcuts import only_where
+from rollrate.shortcuts import only_where
 
 c = pl.col
 _STATES = LIVE + EXITS

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from rollrate.fields import FIELDS
 from rollrate.tapes.deliveries import Tape
-from rollrate.tapes.fields import FIELDS
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
 KINDS = ("history", "repeated_terms", "loans", "collateral")

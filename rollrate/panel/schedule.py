@@ -4,7 +4,7 @@ import polars as pl
 
 from rollrate.months import month_number
 from rollrate.panel.rows import latest, previous
-from rollrate.tapes.shortcuts import by_runs, only_where
+from rollrate.shortcuts import by_runs, only_where
 
 c = pl.col
 # A publisher's rounding of the original balance moves the instalment by less than this share.

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
+from rollrate.fields import FIELDS, TERMS
 from rollrate.panel.states import EXITS, LIVE, OUTCOMES
+from rollrate.products import class_names
 from rollrate.tables import Column, Table
-from rollrate.tapes.fields import FIELDS, TERMS
 
 LOAN_ID = Column("loan_id", "text", "The loan's id on the tape.")
 MONTH = Column("month", "month", "The reporting month.")
@@ -38,7 +39,7 @@ BOOK_FACTS = Table(
         Column("first_month", "month", "The first month in the panel."),
         Column("cut_off", "month", "The last reported month, or the last one up to `as_of`."),
         Column("step", "count", "Months between reports: 1, or 3 for a quarterly tape."),
-        Column("asset_class", "text", "The kind of lending.", ("mortgage", "consumer")),
+        Column("asset_class", "text", "The kind of lending.", class_names()),
         FIELDS["currency"],
         Column("reconstructed", "flag", "Histories were rebuilt from snapshots, so they have no cures."),
         Column("synthetic", "flag", "The tapes come from the generator."),

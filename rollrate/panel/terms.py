@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
+from rollrate.fields import TERMS
 from rollrate.months import add_months, months_between
 from rollrate.panel.audit import Audit
 from rollrate.panel.records import with_fields
 from rollrate.panel.rows import ever, in_order, latest, numbered, previous
 from rollrate.tables import EXTRA
-from rollrate.tapes.fields import TERMS
 
 TERM_NAMES = [column.name for column in TERMS]
 

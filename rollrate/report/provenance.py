@@ -8,12 +8,12 @@ from typing import Any
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.macro.scenario_tables import SCENARIOS
+from rollrate.macro.series import MACRO
 from rollrate.models.learning.tables import CHAMPIONS
 from rollrate.panel.tables import RAW
 from rollrate.report.blocks import Block, Text, grid
-from rollrate.risk.scenarios.build import SCENARIOS
 from rollrate.settings.base import flatten
-from rollrate.tapes.macro import MACRO
 
 c = pl.col
 _MOST_FILES = 2_000

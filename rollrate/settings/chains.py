@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field, field_validator
 
+from rollrate.fields import TERMS
 from rollrate.settings.base import Section, suggest
-from rollrate.tapes.fields import TERMS
 
 _MAPPABLE = [column.name for column in TERMS if column.unit != "month"]
 

@@ -2,10 +2,11 @@
 
 import codecs
 from fnmatch import fnmatch
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from rollrate.products import class_names
 from rollrate.settings.base import Section
 
 
@@ -24,8 +25,11 @@ def _encoding(name: str) -> str:
 Codes = Annotated[list[str], BeforeValidator(_codes)]
 Heading = Annotated[str, Field(min_length=1)]
 RatioUnit = Literal["percent", "fraction"]
-AssetClass = Literal["mortgage", "consumer"]
 Exit = Literal["prepaid", "matured", "liquidated", "removed"]
+if TYPE_CHECKING:
+    AssetClass = str
+else:
+    AssetClass = Literal[class_names()]
 
 
 class Form(Section):

@@ -19,13 +19,13 @@ from rollrate.progress import progress
 from rollrate.settings import Settings
 from rollrate.settings.base import suggest
 from rollrate.settings.tapes import AssetClass
-from rollrate.tapes.grids import Grid, Header, open_grids
-from rollrate.tapes.layout import Layout
-from rollrate.tapes.mapped import check_mapping
+from rollrate.tapes.formats.grids import Grid, Header, open_grids
+from rollrate.tapes.formats.layout import Layout
+from rollrate.tapes.formats.sources import find_files, reading
+from rollrate.tapes.mapping.mapped import check_mapping
 from rollrate.tapes.parse import Parser
 from rollrate.tapes.recognise import recognise
-from rollrate.tapes.sources import find_files, reading
-from rollrate.tapes.threads import in_threads
+from rollrate.threads import in_threads
 
 
 class Tape(BaseModel):
@@ -112,9 +112,10 @@ def file_hash(path: Path, name: str) -> str:
 @lru_cache
 def _reader_version() -> bytes:
     """Changes whenever the readers do, so that a corrected reader parses old files again."""
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    ).digest()
+    package = Path(__file__).parents[1]
+    shared = (package / f"{name}.py" for name in ("fields", "months", "shortcuts"))
+    sources = sorted([*(package / "tapes").rglob("*.py"), *shared])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
 def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> list[Tape]:

@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from rollrate.errors import InputError
+from rollrate.fields import FIELDS
 from rollrate.notes import note
 from rollrate.tables import EXTRA, Frames
-from rollrate.tapes.cells import Cells, Cutter
-from rollrate.tapes.coded import Coded
-from rollrate.tapes.fields import FIELDS
-from rollrate.tapes.grids import Grid
-from rollrate.tapes.layout import Cell, Layout, positions
-from rollrate.tapes.values import Spelling, blanked
+from rollrate.tapes.formats.cells import Cells, Cutter
+from rollrate.tapes.formats.coded import Coded
+from rollrate.tapes.formats.grids import Grid
+from rollrate.tapes.formats.layout import Cell, Layout, positions
+from rollrate.tapes.formats.values import Spelling, blanked
 
 _KEY = ("loan_id", "month", "line")
 _NO_REJECTS = pl.DataFrame(schema={"line": pl.Int64, "rule": pl.String, "detail": pl.String})

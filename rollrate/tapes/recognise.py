@@ -5,9 +5,10 @@ from dataclasses import replace
 from rollrate.errors import InputError
 from rollrate.settings import Settings
 from rollrate.tables import EXTRA
-from rollrate.tapes import european, fannie, freddie, lendingclub, mapped
-from rollrate.tapes.grids import Grid, heading
-from rollrate.tapes.layout import Cell, Layout, Reader
+from rollrate.tapes.formats.grids import Grid, heading
+from rollrate.tapes.formats.layout import Cell, Layout, Reader
+from rollrate.tapes.mapping import mapped
+from rollrate.tapes.publishers import european, fannie, freddie, lendingclub
 
 READERS: tuple[Reader, ...] = (lendingclub.recognise, european.recognise, freddie.recognise, fannie.recognise)
 

@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.transition.task import MONTHLY
 from rollrate.panel.states import CHAIN
 from rollrate.settings import Settings
 from rollrate.synthetic import NOISE_FIELDS, write_book
-from tests.support import MemoryBook
+from tests.support import book_in
 
 pytestmark = pytest.mark.xdist_group("monthly")
 
@@ -18,7 +18,7 @@ def synthetic(tmp_path_factory):
     """A split, the test loans' rows, and the true probabilities of those rows."""
     out = tmp_path_factory.mktemp("monthly")
     write_book(out, "freddie", loans=10_000, seed=7)
-    book = MemoryBook(out / "tapes", out / "macro")
+    book = book_in(out / "tapes", out / "macro")
     rows = MONTHLY.draw(book, pl.col("sample") == "test")
     truth = rows.join(
         pl.read_parquet(out / "truth" / "months.parquet"), on=["loan_id", "month"], maintain_order="left"

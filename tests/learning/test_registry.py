@@ -16,10 +16,10 @@ from resources.registry import Registry
 from resources.tracking import connect, track, tracking_uri
 from rollrate.errors import InputError
 from rollrate.models.learning.promotion import Judge
-from rollrate.models.state.task import STATE, StateTask
+from rollrate.models.twelve_month.task import STATE, StateTask
 from rollrate.notes import collect_notes
 from rollrate.settings import Settings
-from tests.support import MemoryBook
+from tests.support import book_in
 
 pytestmark = pytest.mark.xdist_group("registry")
 
@@ -43,7 +43,7 @@ def empty_home(tmp_path_factory):
 @pytest.fixture
 def run(mortgages, empty_home, request):
     """Runs a task on the synthetic book as the pipeline does, and gives the champion's row."""
-    book, name = MemoryBook(mortgages.folder, mortgages.macro_folder), request.node.name[:40]
+    book, name = book_in(mortgages.folder, mortgages.macro_folder), request.node.name[:40]
     mortgages["features"], mortgages["labels"]
     book.frames, book.notes = dict(mortgages.frames), defaultdict(list)
     registry = Registry(empty_home, name, "state")
@@ -98,7 +98,7 @@ def test_a_new_drop_is_scored_without_retraining_unless_settings_change(run):
 
 def test_a_champion_that_saw_later_months_is_not_used_for_an_earlier_cut_off(run, mortgages):
     run(STRONG)
-    earlier = MemoryBook(mortgages.folder, mortgages.macro_folder, as_of="2023-06")
+    earlier = book_in(mortgages.folder, mortgages.macro_folder, as_of="2023-06")
     earlier.registry, earlier.track = run.book.registry, run.book.track
     with collect_notes():
         champion = run_task(earlier, STRONG).champion

@@ -11,12 +11,12 @@ from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.measures import auc, jeffreys, stability_index
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
-from rollrate.models.monthly.task import MONTHLY
-from rollrate.models.state.forecasts import pd_grades
-from rollrate.models.state.task import STATE
+from rollrate.models.transition.task import MONTHLY
+from rollrate.models.twelve_month.forecasts import pd_grades
+from rollrate.models.twelve_month.task import STATE
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN
-from tests.support import MemoryBook
+from tests.support import book_in
 
 c = pl.col
 EVERY_ROW = pl.lit(True)
@@ -35,7 +35,7 @@ def test_thinning_keeps_rare_rows_and_weights_undo_it(mortgages):
 
 
 def test_a_draw_does_not_depend_on_shards(mortgages):
-    sharded = MemoryBook(mortgages.folder, mortgages.macro_folder, shard_rows=70_000)
+    sharded = book_in(mortgages.folder, mortgages.macro_folder, shard_rows=70_000)
     assert STATE.draw(sharded, EVERY_ROW, 5_000).equals(STATE.draw(mortgages, EVERY_ROW, 5_000))
 
 

@@ -7,11 +7,11 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 
 from rollrate.errors import TooLittleData
-from rollrate.models.learning.contract import Saved
 from rollrate.models.learning.design import Design, plain_terms
-from rollrate.models.state.boosting import Boosting, tree_arrays
-from rollrate.models.state.explain import explain
-from rollrate.models.state.task import STATE
+from rollrate.models.learning.model import Saved
+from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
+from rollrate.models.twelve_month.explain import explain
+from rollrate.models.twelve_month.task import STATE
 from rollrate.panel.states import OUTCOMES
 from rollrate.settings import Settings
 

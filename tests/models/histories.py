@@ -5,8 +5,8 @@ from datetime import date
 import polars as pl
 
 from rollrate.book import Book, Facts
-from rollrate.models.segments import SEGMENTS
-from rollrate.models.transitions import build_transitions
+from rollrate.models.chains.transitions import build_transitions
+from rollrate.models.segments.tables import SEGMENTS
 from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.tables import LOANS, PANEL

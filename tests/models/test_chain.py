@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from statsmodels.stats.proportion import proportion_confint
 
-from rollrate.models.chain import MarkovChain, wilson_interval
+from rollrate.models.chains.markov import MarkovChain, wilson_interval
 
 STATES = ["current", "dpd30", "dpd60", "dpd90", "prepaid", "liquidated"]
 EXITS = STATES[4:]

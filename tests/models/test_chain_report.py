@@ -9,7 +9,7 @@ from rollrate.report.blocks import Chart, Text
 from rollrate.report.page import render_blocks
 from rollrate.report.sections.chains import SECTIONS, modifications
 from rollrate.report.sections.chains.map_charts import Plane, segment_map, small_maps
-from tests.support import MemoryBook, sample
+from tests.support import book_in, remarks, sample
 
 
 def test_the_sections_have_their_charts_and_stay_small(mortgages):
@@ -45,11 +45,11 @@ def test_the_study_opens_by_saying_that_it_is_not_causal(mortgages):
     ],
 )
 def test_thin_real_books_show_what_they_can(name, shown):
-    book = MemoryBook(sample(name))
+    book = book_in(sample(name))
     blocks = {section.title: list(section.blocks(book)) for section in SECTIONS}
     assert [title for title, own in blocks.items() if own] == shown
     assert all(title in render_blocks(book, title, blocks[title]) for title in shown)
-    assert book.remarks("skipped")
+    assert remarks(book, "skipped")
 
 
 def test_tape_text_cannot_become_markup_on_a_map():

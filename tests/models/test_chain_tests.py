@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import chi2, chi2_contingency, fisher_exact
 from statsmodels.stats.multitest import multipletests
 
-from rollrate.models.chain_tests import holm, homogeneity_test, order_test
+from rollrate.models.chains.chi_squared import holm, homogeneity_test, order_test
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some moves are too rare")
 

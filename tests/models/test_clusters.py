@@ -8,8 +8,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from rollrate.errors import TooLittleData
-from rollrate.models import clusters
-from rollrate.models.clusters import Segmentation, fit_segments, profiles, ward
+from rollrate.models.segments import clusters
+from rollrate.models.segments.clusters import Segmentation, fit_segments, profiles, ward
 
 # score, LTV, DTI, balance
 CENTRES = np.array(

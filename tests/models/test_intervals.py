@@ -7,15 +7,15 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from rollrate.errors import TooLittleData
-from rollrate.models.intervals.incidence import observed_incidence
-from rollrate.models.intervals.lives import INTERVALS, SIX_YEARS, at_risk, loan_lives, price_column
-from rollrate.models.intervals.logits import IntervalLogit, cumulative, design, equality_test
-from rollrate.models.intervals.study import build_intervals, fit_logits
+from rollrate.models.survival.incidence import observed_incidence
+from rollrate.models.survival.logits import IntervalLogit, cumulative, design, equality_test
+from rollrate.models.survival.spells import INTERVALS, SIX_YEARS, at_risk, loan_lives, price_column
+from rollrate.models.survival.study import build_intervals, fit_logits
 from rollrate.notes import collect_notes
 from rollrate.report.blocks import Chart, Grid
 from rollrate.report.sections.intervals import SECTION
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 
 pytestmark = pytest.mark.xdist_group("intervals and pools")
 
@@ -176,14 +176,14 @@ def test_the_section_shows_the_curves_the_backtest_and_the_coefficients(mortgage
 def test_a_young_book_fits_the_intervals_that_it_can_and_says_so(mortgages):
     first = mortgages.facts.first_month
     as_of = date(first.year + 4, first.month, 1)
-    book = MemoryBook(mortgages.folder, mortgages.macro_folder, as_of=f"{as_of:%Y-%m}")
+    book = book_in(mortgages.folder, mortgages.macro_folder, as_of=f"{as_of:%Y-%m}")
     assert book["interval_logits"].select("event", "interval").unique().rows() == [("payoff", FIRST.name)]
     assert book["interval_backtest"].is_empty()
-    assert "default in months 25-48 (" in book.remarks("skipped")
+    assert "default in months 25-48 (" in remarks(book, "skipped")
     assert any(isinstance(block, Grid) for block in SECTION.blocks(book))
 
 
 def test_a_tiny_book_is_skipped(tmp_path):
     write_book(tmp_path, "freddie", loans=12)
     with collect_notes(), pytest.raises(TooLittleData, match="needs 40"):
-        build_intervals(MemoryBook(tmp_path / "tapes", tmp_path / "macro"))
+        build_intervals(book_in(tmp_path / "tapes", tmp_path / "macro"))

@@ -3,9 +3,9 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from rollrate.models import lasso
-from rollrate.models.lasso import lasso_path
-from rollrate.models.logistic import NotConverged, Separation, fit_logit
+from rollrate.models.solvers import lasso
+from rollrate.models.solvers.lasso import lasso_path
+from rollrate.models.solvers.logistic import NotConverged, Separation, fit_logit
 from rollrate.progress import listen
 
 

@@ -4,8 +4,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from rollrate.errors import TooLittleData
-from rollrate.models import logistic
-from rollrate.models.logistic import (
+from rollrate.models.solvers import logistic
+from rollrate.models.solvers.logistic import (
     CollinearColumns,
     ConstantColumns,
     NotConverged,

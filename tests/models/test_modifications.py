@@ -5,12 +5,12 @@ import polars as pl
 import pytest
 
 from rollrate.errors import TooLittleData
-from rollrate.models.chain import wilson_interval
-from rollrate.models.modifications import build_modification_study
-from rollrate.models.redefault import incidence
+from rollrate.models.chains.markov import wilson_interval
+from rollrate.models.chains.modifications import build_modification_study
+from rollrate.models.chains.redefault import incidence
 from rollrate.synthetic import write_book
 from tests.models.histories import Histories, history, moves
-from tests.support import MemoryBook
+from tests.support import book_in
 
 LATER = date(2060, 1, 1)
 
@@ -116,6 +116,6 @@ def test_the_planted_effect_and_kinds_are_found(mortgages):
 
 def test_no_effect_is_found_when_none_is_planted(tmp_path):
     write_book(tmp_path, "freddie", loans=4_000, seed=0, modification_effect=0)
-    study = MemoryBook(tmp_path / "tapes")["modification_study"]
+    study = book_in(tmp_path / "tapes")["modification_study"]
     assert study.filter(segment="all", from_state="current")["n_modified"].item() > 3_000
     assert study["p_holm"].min() > 0.05

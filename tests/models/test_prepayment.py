@@ -12,7 +12,8 @@ from assets.training import validation_tables
 from resources.home import Home
 from resources.registry import Registry
 from resources.tracking import track, tracking_uri
-from rollrate.models.learning.contract import Saved
+from rollrate.features.pools import next_pool_month
+from rollrate.models.learning.model import Saved
 from rollrate.models.prepayment.fits import fit_two_factor
 from rollrate.models.prepayment.forecasts import warn_of_unseen_inputs
 from rollrate.models.prepayment.inputs import FIELDS
@@ -20,12 +21,11 @@ from rollrate.models.prepayment.search import pool_folds
 from rollrate.models.prepayment.tables import describe_fits
 from rollrate.models.prepayment.task import PREPAYMENT
 from rollrate.notes import collect_notes
-from rollrate.panel.pools import next_pool_month
 from rollrate.report.blocks import Chart, Grid
 from rollrate.report.sections.prepayment import SECTION
 from rollrate.settings.pools import PoolSettings
 from rollrate.synthetic import NOISE_FIELDS, refinancing_curve, write_book
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 
 pytestmark = pytest.mark.xdist_group("intervals and pools")
 
@@ -42,7 +42,7 @@ def large(tmp_path_factory):
     """In a smaller book, chance outweighs the differences between the models."""
     out = tmp_path_factory.mktemp("large")
     write_book(out, "freddie", loans=20_000, seed=0)
-    book = MemoryBook(out / "tapes", out / "macro")
+    book = book_in(out / "tapes", out / "macro")
     book["pool_forecasts"]
     book.frames |= {name: [rows] for name, rows in validation_tables(book, PREPAYMENT).items()}
     return book
@@ -56,7 +56,7 @@ def scores(book, sample, metric):
 
 def like(book, pool_months=None, **pools):
     """The same tables under other settings for the pools."""
-    other, months = MemoryBook(book.folder, book.macro_folder, pools=pools), book["pool_months"]
+    other, months = book_in(book.folder, book.macro_folder, pools=pools), book["pool_months"]
     other.frames = book.frames | {"pool_months": [months if pool_months is None else pool_months]}
     return other
 
@@ -121,7 +121,7 @@ def test_lending_club_forecasts_beat_the_historical_mean(lending_club):
 
 
 def test_a_months_inputs_are_those_known_the_month_before(mortgages):
-    earlier = MemoryBook(mortgages.folder, mortgages.macro_folder, as_of="2021-05")
+    earlier = book_in(mortgages.folder, mortgages.macro_folder, as_of="2021-05")
     earlier.store, earlier.frames["pool_loans"] = mortgages.store, [mortgages["pool_loans"]]
     earlier["features"]
     columns = ["begin_balance", "loans", *FIELDS]
@@ -189,7 +189,7 @@ def test_a_forecast_from_unseen_inputs_is_qualified(large):
         with collect_notes() as notes:
             warn_of_unseen_inputs(model, latest.with_columns(incentive=pl.lit(incentive, pl.Float64)))
         assert any(remark.kind == "warning" and fault in remark.text for remark in notes)
-    assert "incentive" not in large.remarks("warning")
+    assert "incentive" not in remarks(large, "warning")
 
 
 def test_the_section_shows_the_forecast_the_errors_and_the_drivers(large):
@@ -206,9 +206,9 @@ def test_the_section_shows_the_forecast_the_errors_and_the_drivers(large):
 
 def test_a_book_of_few_pools_is_skipped_with_the_reason(tmp_path):
     write_book(tmp_path, "freddie", loans=40)
-    book = MemoryBook(tmp_path / "tapes", tmp_path / "macro")
+    book = book_in(tmp_path / "tapes", tmp_path / "macro")
     assert book["pool_forecasts"].is_empty()
-    assert "training pools; needs 5" in book.remarks("skipped")
+    assert "training pools; needs 5" in remarks(book, "skipped")
 
 
 def test_a_small_book_gets_smaller_pools_unless_told_otherwise():

@@ -4,10 +4,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import rollrate
 from rollrate.errors import InputError
-from rollrate.models.segment_maps import MAP_FILE
+from rollrate.models.segments.build import MAP_FILE
 from rollrate.settings import load_settings
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 
 
 def test_planted_clusters_are_recovered_on_a_map_that_is_not_square(mortgages):
@@ -19,7 +19,7 @@ def test_planted_clusters_are_recovered_on_a_map_that_is_not_square(mortgages):
 
 def test_vintage_stays_off_the_map(mortgages):
     assert not {"original_rate", "region", "vintage"} & set(mortgages["segment_profiles"]["field"])
-    assert "leaves out the interest rate" in mortgages.remarks("info")
+    assert "leaves out the interest rate" in remarks(mortgages, "info")
 
 
 def test_the_saved_map_places_loans_where_the_table_has_them(mortgages, tmp_path):
@@ -44,14 +44,14 @@ def test_each_loan_is_on_one_of_the_modification_maps(mortgages):
 
 def test_settings_choose_fields_and_declared_inputs_are_added(tmp_path):
     write_book(tmp_path, "loanstats", loans=200)
-    book = MemoryBook(
+    book = book_in(
         tmp_path / "tapes",
         segments={"fields": ["score", "ltv"], "clusters": 2},
         inputs={"accounts": {"column": "open_acc"}},
     )
     assert set(book["segment_profiles"]["field"]) == {"score", "extra_accounts"}
     assert len(book["segment_summary"]) == 2
-    assert "the same for every loan: ltv" in book.remarks("info")
+    assert "the same for every loan: ltv" in remarks(book, "info")
 
 
 def test_an_outcome_cannot_be_mapped(tmp_path):
@@ -62,7 +62,7 @@ def test_an_outcome_cannot_be_mapped(tmp_path):
 
 def test_a_thin_book_has_no_segments_but_keeps_its_matrix(tmp_path):
     write_book(tmp_path, "freddie", loans=30)
-    book = MemoryBook(tmp_path / "tapes")
+    book = book_in(tmp_path / "tapes")
     assert set(book["transitions"]["segment"]) == {"all"}
-    assert "The segments were skipped: 30 loans; needs 50." in book.remarks("skipped")
+    assert "The segments were skipped: 30 loans; needs 50." in remarks(book, "skipped")
     assert book.load(MAP_FILE) is None

@@ -3,7 +3,7 @@ import pytest
 from minisom import MiniSom
 from scipy.spatial.distance import cdist
 
-from rollrate.models.som import BatchSom, map_shape, nearest, train_map
+from rollrate.models.segments.som import BatchSom, map_shape, nearest, train_map
 from rollrate.progress import listen
 
 

@@ -6,20 +6,20 @@ from scipy.stats import chi2_contingency
 
 from assets.chains import STEPS
 from rollrate.errors import TooLittleData
-from rollrate.models.absorption import build_absorption
-from rollrate.models.chain_tests import holm, order_test
-from rollrate.models.homogeneity import build_tests
-from rollrate.models.transitions import book_matrix, counts_of
+from rollrate.models.chains.absorption import build_absorption
+from rollrate.models.chains.chi_squared import holm, order_test
+from rollrate.models.chains.homogeneity import build_tests
+from rollrate.models.chains.transitions import book_matrix, counts_of
 from rollrate.panel.states import LIVE
 from rollrate.synthetic import write_book
 from tests.models.histories import Histories, history, moves
-from tests.support import MemoryBook, sample
+from tests.support import book_in, remarks, sample
 
 c = pl.col
 
 
 def test_real_counts():
-    book = MemoryBook(sample("fannie-2007q3"))
+    book = book_in(sample("fannie-2007q3"))
     assert counts_of(book_matrix(book)).tolist() == [
         [8702, 118, 0, 0, 133, 0],
         [73, 134, 58, 1, 2, 0],
@@ -107,7 +107,7 @@ def test_every_cut_adds_up_to_the_book(mortgages):
 
 def test_a_quarterly_book_gives_the_same_tables_in_any_number_of_shards(tmp_path):
     write_book(tmp_path, "ecb-quarterly", loans=600, seed=1, months=84)
-    whole, split = MemoryBook(tmp_path / "tapes"), MemoryBook(tmp_path / "tapes", shard_rows=5000)
+    whole, split = book_in(tmp_path / "tapes"), book_in(tmp_path / "tapes", shard_rows=5000)
     assert len(split.parts("segments")) == len(split.parts("panel")) > 1
     assert whole.facts.step == 3
     assert set(whole["redefault_curves"]["months"] % 3) == {0}
@@ -128,8 +128,8 @@ def test_tests_with_nothing_to_compare_are_skipped():
 
 def test_rebuilt_histories_are_tested_on_current_loans_only(tmp_path):
     write_book(tmp_path, "loanstats", loans=400)
-    book = MemoryBook(tmp_path / "tapes")
+    book = book_in(tmp_path / "tapes")
     assert set(book["chain_tests"]["test"]) == {"homogeneity", "stationarity"}
     assert book["homogeneity_tests"]["dof"].max() == 2
     assert len(book["absorption"])
-    assert "ran to maturity" in book.remarks("warning")
+    assert "ran to maturity" in remarks(book, "warning")

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 from tests.tapes.books import assert_same, history, month, tape, write
 
 c = pl.col
@@ -58,7 +58,7 @@ def test_recent_delinquencies_go_by_the_calendar(tmp_path):
 def test_a_missing_macro_value_drops_no_row(tmp_path):
     book = tape(tmp_path, ["A,2020-04,5,C,TX", "A,2021-04,5,C,TX"], "region", MACRO)
     assert book["features"]["unemployment"].to_list() == [0.09, None]
-    assert "unemployment is blank on 50%" in book.remarks("warning")
+    assert "unemployment is blank on 50%" in remarks(book, "warning")
 
 
 def test_without_a_rate_series_the_books_own_new_loans_set_it(tmp_path):
@@ -94,11 +94,11 @@ def cut(source, target, is_later):
 def test_cutting_tape_and_macro_changes_no_earlier_feature(tmp_path, layout, months, is_later):
     write_book(tmp_path, layout, loans=80, seed=4, months=months)
     tapes, macro = tmp_path / "tapes", tmp_path / "macro"
-    earlier = {"features": MemoryBook(tapes, macro)["features"].filter(c("month") <= month("2025-12"))}
+    earlier = {"features": book_in(tapes, macro)["features"].filter(c("month") <= month("2025-12"))}
     assert earlier["features"]["unemployment"].count() > 10
     short_macro = cut(macro, tmp_path / "short macro", lambda row: "2026" in row.split(",")[0])
-    assert_same(MemoryBook(cut(tapes, tmp_path / "short", is_later), short_macro), earlier, ["features"])
-    assert_same(MemoryBook(tapes, macro, as_of="2025-12"), earlier, ["features"])
+    assert_same(book_in(cut(tapes, tmp_path / "short", is_later), short_macro), earlier, ["features"])
+    assert_same(book_in(tapes, macro, as_of="2025-12"), earlier, ["features"])
 
 
 def test_a_pool_worked_by_hand(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from rollrate.panel.samples import samples_of
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook
+from tests.support import book_in
 from tests.tapes.books import assert_same, history, month, refusal, tape
 
 TERMS = "rate original_balance origination_month term"
@@ -95,7 +95,7 @@ def test_samples_follow_the_hash_of_the_id():
 def test_several_shards_give_the_same_tables_as_one(tmp_path, layout, loans, months):
     write_book(tmp_path, layout, loans, seed=3, months=months)
     one, several = (
-        MemoryBook(tmp_path / "tapes", tmp_path / "macro", shard_rows=rows, pools={"min_loans": 3})
+        book_in(tmp_path / "tapes", tmp_path / "macro", shard_rows=rows, pools={"min_loans": 3})
         for rows in (10**6, 100)
     )
     assert len(several.parts("panel")) > 2

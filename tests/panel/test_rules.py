@@ -3,7 +3,7 @@
 import pytest
 
 from rollrate.panel.audit import RULES
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 from tests.tapes.books import HEAD, counts, history, mapping, month, tape, write
 
 FLOWS = "opening_balance paid principal_paid interest_paid charged_off"
@@ -51,7 +51,7 @@ def test_a_rule(tmp_path, rule):
     fields, rows = CASES[rule]
     book = tape(tmp_path, rows, fields)
     assert counts(book)[rule] == 1
-    assert (RULES[rule].description in book.remarks("warning")) == bool(RULES[rule].effect)
+    assert (RULES[rule].description in remarks(book, "warning")) == bool(RULES[rule].effect)
     if RULES[rule].action == "reject":
         assert book["rejects"]["rule"].to_list() == [rule]
 
@@ -62,7 +62,7 @@ def test_rules_across_files(tmp_path):
         "b.csv": f"{HEAD}\nA,2024-01,5,C\nA,2024-02,4,C\nA,2024-03,3,C",
         "loans.csv": "loan_id,score\nA,700\nB,700",
     }
-    book = MemoryBook(write(tmp_path, files), mapping=mapping("score"), as_of="2024-02")
+    book = book_in(write(tmp_path, files), mapping=mapping("score"), as_of="2024-02")
     assert counts(book).items() >= dict.fromkeys(ELSEWHERE - {"loss_mismatch", "no_collateral"}, 1).items()
     assert book["line_counts"].sort("file").select("kept", "merged", "left_out").rows() == [
         (0, 2, 0),

@@ -15,8 +15,8 @@ from benchmarks.ingestion import LAYOUTS, emptied, ingest, stored
 from benchmarks.jobs import panel as panel_job
 from rollrate.panel import records, shards
 from rollrate.panel.rows import in_order
-from rollrate.tapes.shortcuts import by_runs, only_where
-from tests.support import MemoryBook
+from rollrate.shortcuts import by_runs, only_where
+from tests.support import book_in
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 TABLES = ("panel", "loans", "loan_terms", "flags", "rejects", "quality", "line_counts", "book_facts")
@@ -52,11 +52,11 @@ def test_shortcuts_give_what_every_row_would(pairs):
 
 @pytest.mark.parametrize("held_bytes", [0, 1_000, 10**9])
 def test_batches_and_spilling_change_nothing(monthly, monkeypatch, held_bytes):
-    whole = MemoryBook(monthly)
+    whole = book_in(monthly)
     whole["panel"]
     monkeypatch.setattr(shards, "_BATCH_ROWS", 200)
     monkeypatch.setattr(shards, "_HELD_BYTES_A_ROW", held_bytes)
-    split = MemoryBook(monthly, shard_rows=600)
+    split = book_in(monthly, shard_rows=600)
     assert len(split.parts("panel")) > 1
     for table in TABLES:
         assert_frame_equal(split[table], whole[table], check_row_order=False, check_exact=True)
@@ -71,11 +71,11 @@ def test_dropping_repeated_terms_changes_nothing(monthly, tmp_path, monkeypatch,
         for row in rows:
             row[22] = {(0, 0): "", (0, 1): "", (1, 4): "11"}.get((int(row[1]) % 3, number), row[22])
         (tmp_path / f"{number}.txt").write_text("".join(map("|".join, rows)))
-    thinned = MemoryBook(tmp_path)
+    thinned = book_in(tmp_path)
     assert "static_changed" in thinned["flags"]["rule"]
     assert backwards or len(thinned["loan_terms"]) > len(thinned["loans"])
     monkeypatch.setattr(records._Repeats, "without", lambda self, parts, last_month: parts)
-    whole = MemoryBook(tmp_path)
+    whole = book_in(tmp_path)
     for table in TABLES:
         assert_frame_equal(thinned[table], whole[table], check_exact=True)
 

@@ -12,7 +12,7 @@ from rollrate.report.formats import short_money, show
 from rollrate.report.page import render, render_blocks
 from rollrate.report.sections import SECTIONS
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook, browser_page, sample
+from tests.support import book_in, browser_page, sample
 
 HOSTILE = '<script>alert(1)</script><img src=http://127.0.0.1:9/x><a href="x">=1+1</a>'
 
@@ -35,7 +35,7 @@ def test_every_section_is_drawn_offline_and_tape_text_stays_text(tmp_path):
     for tape in (tmp_path / "tapes").glob("*orig*.txt"):
         rows = [line.split("|") for line in tape.read_text().splitlines()]
         tape.write_text("".join("|".join([*row[:23], HOSTILE, *row[24:]]) + "\n" for row in rows))
-    book = MemoryBook(tmp_path / "tapes", tmp_path / "macro", models={"max_rows": 20_000})
+    book = book_in(tmp_path / "tapes", tmp_path / "macro", models={"max_rows": 20_000})
     path = tmp_path / "index.html"
     chart = plot(
         "Sellers",
@@ -69,7 +69,7 @@ def test_every_section_is_drawn_offline_and_tape_text_stays_text(tmp_path):
 
 
 def test_a_book_of_one_month_gets_a_portfolio_and_says_why_it_has_no_models():
-    text = text_of(page_of(MemoryBook(sample("esma-2025-09"))))
+    text = text_of(page_of(book_in(sample("esma-2025-09"))))
     assert "€279m" in text
     assert "1,126 live loans" in text
     assert "There are no fitted models" in text
@@ -78,7 +78,7 @@ def test_a_book_of_one_month_gets_a_portfolio_and_says_why_it_has_no_models():
 
 @pytest.mark.parametrize("name", ["fannie-2007q3", "fannie-2017q1", "fannie-sample", "freddie-2016"])
 def test_thin_real_books_get_a_report_that_gives_the_reasons(name):
-    book = MemoryBook(sample(name), sample("macro"))
+    book = book_in(sample(name), sample("macro"))
     text = text_of(page_of(book))
     assert re.search(r"The 12-month models were skipped: \d+ .*needs", text)
     assert not re.search(r"\b(nan|None|inf)\b", text)

@@ -7,13 +7,13 @@ import polars as pl
 
 from assets import risk
 from assets.graph import STEP_OF
-from rollrate.models.learning.contract import Saved
+from rollrate.cashflows.contracts import UsualTerms, with_contract
+from rollrate.cashflows.portfolio import Portfolio
+from rollrate.macro.market import market_of
+from rollrate.models.learning.model import Saved
 from rollrate.months import shift_month
-from rollrate.panel.features import market_of
-from rollrate.risk.portfolio import Portfolio
-from rollrate.risk.projection.contract import UsualTerms, with_contract
 from rollrate.settings import Settings
-from tests.support import MemoryBook
+from tests.support import book_in
 
 NOW = date(2024, 6, 1)
 _MAPPING = """
@@ -53,7 +53,7 @@ def write_tape(folder, rows, **settings):
     tape = pl.DataFrame(rows, infer_schema_length=None)
     tape.write_csv(folder / "tape.csv")
     (folder / "book.toml").write_text(_MAPPING + "".join(f'{name} = "{name}"\n' for name in tape.columns))
-    return without_models(MemoryBook(folder, **settings))
+    return without_models(book_in(folder, **settings))
 
 
 def without_models(book):

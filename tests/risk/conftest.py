@@ -1,6 +1,6 @@
 import pytest
 
-from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.transition.task import MONTHLY
 from tests.risk.books import crown, variant, without_models
 
 

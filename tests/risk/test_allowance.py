@@ -3,10 +3,10 @@ from datetime import date
 import polars as pl
 import pytest
 
+from rollrate.allowance.ecl import measure, order_faults
+from rollrate.allowance.movement import movement
 from rollrate.months import shift_month
 from rollrate.report.sections.risk import allowance
-from rollrate.risk.ecl import measure, order_faults
-from rollrate.risk.movement import movement
 from rollrate.settings.risk import EclSettings
 from tests.risk.books import NOW, loan, write_tape
 

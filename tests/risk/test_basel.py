@@ -1,7 +1,7 @@
 import pytest
 from pytest import approx
 
-from rollrate.risk.basel import asset_correlation, risk_weight
+from rollrate.capital.basel import asset_correlation, risk_weight
 
 
 @pytest.mark.parametrize(

@@ -10,17 +10,17 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from rollrate.cashflows.build import prepare, project_shard, roll_faults
 from rollrate.models.learning.rates import Rates
-from rollrate.models.monthly.task import MONTHLY
-from rollrate.models.state.task import STATE
+from rollrate.models.transition.task import MONTHLY
+from rollrate.models.twelve_month.task import STATE
 from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
 from rollrate.report.sections.risk import SECTIONS, backtest
-from rollrate.risk.projection.build import prepare, project_shard, roll_faults
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
-from tests.support import MemoryBook, sample
+from tests.support import book_in, remarks, sample
 
 pytestmark = pytest.mark.xdist_group("risk")
 c = pl.col
@@ -66,17 +66,17 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     loss, cpr = by_scenario(demo, "loss"), by_scenario(demo, "cpr_12m")
     assert loss["adverse"] > 1.3 * loss["baseline"]
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
-    assert re.search(r"leaves the range.*adverse \d+%", demo.remarks("warning"))
+    assert re.search(r"leaves the range.*adverse \d+%", remarks(demo, "warning"))
     assert len(demo["capital"])
-    assert "It is no downturn LGD" in demo.remarks("warning")
-    assert "less far than the baseline" not in demo.remarks()
+    assert "It is no downturn LGD" in remarks(demo, "warning")
+    assert "less far than the baseline" not in remarks(demo)
 
 
 def test_the_federal_reserves_files_run_as_they_are(demo):
     book = variant(demo, sample("scenarios"), projection={"paths": 0})
     loss = by_scenario(book, "loss")
     assert loss["severely_adverse"] > loss["adverse"] > loss["baseline"]
-    assert "cheap moves the market rate less far than the baseline" in book.remarks("warning")
+    assert "cheap moves the market rate less far than the baseline" in remarks(book, "warning")
     prices = book["scenario_paths"].filter(
         c("month") >= book.facts.cut_off, scenario="severely_adverse", measure="house_prices"
     )
@@ -157,7 +157,7 @@ def test_the_back_test_sees_nothing_after_its_start(tmp_path):
     # Of 54 moves seen, 6 were prepayments.
     assert found[0]["forecast"]["prepaid"] == pytest.approx(24 * 1200 * (1 - (8 / 9) ** 2), rel=0.02)
     assert [each["actual"]["defaulted"] for each in found] == [0, 24 * 1200]
-    assert "The back-test missed" in book.remarks("warning")
+    assert "The back-test missed" in remarks(book, "warning")
     for name in ("prepaid", "defaulted", "end_balance"):
         assert found[0]["forecast"][name] == found[1]["forecast"][name]
 
@@ -205,7 +205,7 @@ def test_a_history_with_no_default_still_has_a_marked_loss(tmp_path):
     assert (book["ecl"]["ecl_12m"] > 0).all()
     assert set(book["ecl"]["assumed"]) == {"rolls, liquidations, severity"}
     for warning in ("so few moves into default", "only 2 months of history", "so it equals the baseline"):
-        assert warning in book.remarks("warning")
+        assert warning in remarks(book, "warning")
 
 
 def test_an_expected_loss_far_from_the_ecl_is_explained(tmp_path):
@@ -213,15 +213,15 @@ def test_an_expected_loss_far_from_the_ecl_is_explained(tmp_path):
     near, far = (write_tape(tmp_path, rows, assumptions=SPEEDS, loss={"pd": pd}) for pd in (0.005, 0.05))
     assert near["loss_summary"]["amount"][0] == pytest.approx(3600 * 0.005 * 0.2)
     assert far["loss_summary"]["amount"][0] == pytest.approx(3600 * 0.05 * 0.2)
-    assert "a PD of 5.00% and an LGD of 20.0%" in far.remarks("warning")
-    assert "far from" not in near.remarks()
+    assert "a PD of 5.00% and an LGD of 20.0%" in remarks(far, "warning")
+    assert "far from" not in remarks(near)
 
 
 def test_lump_sums_at_maturity_bring_a_warning(tmp_path):
     rows = [loan("a", kind="interest_only"), loan("b", kind="linear"), loan("c", 2400.0)]
     book = write_tape(tmp_path, rows, assumptions=SPEEDS)
     book["projection"]
-    assert "25% of the balance falls due in lump sums" in book.remarks("warning")
+    assert "25% of the balance falls due in lump sums" in remarks(book, "warning")
 
 
 def test_missing_terms_are_filled_and_marked(tmp_path):
@@ -229,19 +229,19 @@ def test_missing_terms_are_filled_and_marked(tmp_path):
     book = write_tape(tmp_path, [*rows, loan("d", left=15, rate=0.05)], assumptions=SPEEDS)
     ecl = dict(book["allowance"].select("loan_id", "ecl_lifetime").rows())
     assert ecl["c"] == pytest.approx(ecl["d"], rel=1e-4)
-    assert "no maturity date, and are given 15 months" in book.remarks("assumed")
+    assert "no maturity date, and are given 15 months" in remarks(book, "assumed")
     assert "terms" in book["projection"]["assumed"][0]
 
 
 def test_a_single_cut_off_needs_assumptions_and_says_which(tmp_path):
     book = write_tape(tmp_path, [loan("a"), loan("b")])
     assert book["projection"].is_empty() and book["loss_summary"].is_empty()
-    assert "under [assumptions] in book.toml" in book.remarks("skipped")
+    assert "under [assumptions] in book.toml" in remarks(book, "skipped")
     assert not tiles(book)
 
 
 def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
-    book = MemoryBook(sample("esma-2025-09"), assumptions=SPEEDS)
+    book = book_in(sample("esma-2025-09"), assumptions=SPEEDS)
     flows, balance = book["projection"].filter(scenario="baseline"), book["panel"]["balance"].sum()
     assert flows["begin_balance"][0] == pytest.approx(balance)
     assert flows.select("cpr", "cdr").row(0) == pytest.approx((0.06, 0.005), rel=0.02)

@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 
 from rollrate import standard_cashflows
+from rollrate.basis import Basis
+from rollrate.cashflows.engine import FLOWS, project
+from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.transition_models import assumed_driver, matrix_driver
 from rollrate.months import shift_month
-from rollrate.risk.basis import Basis
-from rollrate.risk.projection.drivers import assumed_driver, matrix_driver
-from rollrate.risk.projection.engine import FLOWS, project
-from rollrate.risk.severity import Severity
 from rollrate.settings.risk import Assumptions
 from tests.risk.books import NOW, contracts, loan, write_tape
 

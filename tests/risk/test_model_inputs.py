@@ -6,18 +6,19 @@ import numpy as np
 import polars as pl
 import pytest
 
+from rollrate.cashflows.covariate_kernels import exponentiate
+from rollrate.cashflows.engine import project
+from rollrate.cashflows.paths import motions
+from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.transition_models import model_driver
+from rollrate.features.build import derive
+from rollrate.macro.market import market_of
+from rollrate.macro.scenario import BASELINE, place_of, shocked, under
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term, numbers, spline
 from rollrate.models.learning.network import Layer, Network, Stack
-from rollrate.models.monthly.task import MONTHLY
+from rollrate.models.transition.task import MONTHLY
 from rollrate.months import shift_month
-from rollrate.panel.features import derive, market_of
 from rollrate.panel.states import CHAIN, LIVE
-from rollrate.risk.projection.drivers import model_driver
-from rollrate.risk.projection.engine import project
-from rollrate.risk.projection.input_kernels import exponentiate
-from rollrate.risk.projection.motions import motions
-from rollrate.risk.scenarios.paths import BASELINE, place_of, shocked, under
-from rollrate.risk.severity import Severity
 from rollrate.settings.risk import Shock
 from tests.risk.books import contracts
 

@@ -6,14 +6,14 @@ import pytest
 from pydantic import ValidationError
 
 from rollrate.errors import InputError
+from rollrate.macro.federal_reserve import read_scenarios
+from rollrate.macro.market import END, START, Market
+from rollrate.macro.scenario import BASELINE, place_of, shocked, under
 from rollrate.notes import collect_notes
-from rollrate.panel.market import END, START, Market
-from rollrate.risk.scenarios.federal_reserve import read_scenarios
-from rollrate.risk.scenarios.paths import BASELINE, place_of, shocked, under
 from rollrate.settings import Settings
 from rollrate.settings.risk import ProjectionSettings, Shock
 from tests.risk.books import loan, write_tape
-from tests.support import sample
+from tests.support import remarks, sample
 
 pytestmark = pytest.mark.xdist_group("risk")
 
@@ -110,7 +110,7 @@ def test_files_and_shocks_replace_the_built_in_scenarios(tmp_path_factory):
     book = write_tape(tmp_path_factory.mktemp("book"), [loan("a")], scenarios=folder, **settings)
     rows = book["scenarios"].select("weight", pl.col("unemployment", "house_prices").round(9)).rows()
     assert rows == [(0, 0.003, 0.06), (1, 0.003, -0.4)]
-    assert "describe the US, but the book is in EUR" in book.remarks("warning")
+    assert "describe the US, but the book is in EUR" in remarks(book, "warning")
 
 
 def test_a_weight_on_an_unknown_scenario_is_refused(tmp_path):

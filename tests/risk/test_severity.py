@@ -2,9 +2,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+from rollrate.cashflows.severity import Severity
 from rollrate.months import shift_month
-from rollrate.risk.severity import Severity
 from tests.risk.books import NOW, loan, write_tape
+from tests.support import remarks
 
 pytestmark = pytest.mark.xdist_group("risk")
 
@@ -45,7 +46,7 @@ def test_too_few_liquidations_give_a_marked_assumption(tmp_path):
         "assumed",
     )
     assert "severity" in book["ecl"]["assumed"][0]
-    assert "9 of the 10 liquidations" in book.remarks("assumed")
+    assert "9 of the 10 liquidations" in remarks(book, "assumed")
 
 
 def test_liquidations_that_lost_nothing_never_give_an_lgd_of_0(tmp_path):
@@ -54,7 +55,7 @@ def test_liquidations_that_lost_nothing_never_give_an_lgd_of_0(tmp_path):
         0.25,
         "assumed",
     )
-    assert "show no net loss" in book.remarks("warning")
+    assert "show no net loss" in remarks(book, "warning")
 
 
 @pytest.mark.parametrize(("slope", "basis"), [(0.6, "modelled"), (0, "observed")])

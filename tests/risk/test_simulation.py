@@ -9,10 +9,10 @@ import pytest
 from pytest import approx
 from scipy import special, stats
 
+from rollrate.capital.default_kernel import _exponential
+from rollrate.capital.simulation import simulate_losses
+from rollrate.capital.vasicek import portfolio_var
 from rollrate.notes import collect_notes
-from rollrate.risk.default_kernel import _exponential
-from rollrate.risk.simulation import simulate_losses
-from rollrate.risk.vasicek import portfolio_var
 
 
 def random_book(loans, seed):

@@ -3,7 +3,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 from pytest import approx
 
-from rollrate.risk.standard import standard_cashflows
+from rollrate.cashflows.standard import standard_cashflows
 
 TOTALS = ["defaulted", "prepaid", "scheduled_principal", "recovery", "loss"]
 

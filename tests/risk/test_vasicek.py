@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 from scipy import integrate, stats
 
-from rollrate.risk.gaussian import joint_probability
-from rollrate.risk.vasicek import Vasicek, herfindahl, portfolio_es, portfolio_var
+from rollrate.capital.gaussian import joint_probability
+from rollrate.capital.vasicek import Vasicek, herfindahl, portfolio_es, portfolio_var
 
 norm = stats.norm
 POOLS = [(0.01, 0.1), (0.001, 0.4), (0.5, 0.2), (0.8, 0.03), (0.05, 0.8), (1e-6, 0.15)]

@@ -10,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from rollrate.errors import InputError
-from tests.support import MemoryBook
+from tests.support import book_in
 
 STATUSES = {"current": "C", "dpd30": "30", "dpd60": "60", "dpd90": "90", "unknown": "?"}
 STATUSES |= {"prepaid": "P", "matured": "M", "liquidated": "L", "removed": "R"}
@@ -40,7 +40,7 @@ def tape(folder, rows, fields="", macro=None, **settings):
     write(folder / "tapes", {"tape.csv": "\n".join([",".join([HEAD, *names]), *rows]) + "\n"})
     mapped = [name for name in names if name not in settings.get("inputs", ())]
     settings = {"mapping": mapping(*mapped)} | settings
-    return MemoryBook(folder / "tapes", macro and write(folder / "macro", macro), **settings)
+    return book_in(folder / "tapes", macro and write(folder / "macro", macro), **settings)
 
 
 def history(loan, start, statuses):

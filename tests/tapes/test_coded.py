@@ -7,7 +7,7 @@ import polars as pl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rollrate.tapes.coded import Coded, count_lines, split
+from rollrate.tapes.formats.coded import Coded, count_lines, split
 
 # Long cells that the scanner's key cannot tell apart: it folds every eighth byte onto one.
 CLASHING = ["a-------b", "b-------a", "aaaaaaaa" * 2, "bbbbbbbb" * 2, "\0", "\0\0", "\0a", "a"]

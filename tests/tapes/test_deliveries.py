@@ -8,8 +8,9 @@ import pytest
 
 from rollrate.settings import Settings
 from rollrate.synthetic import write_book
-from rollrate.tapes import deliveries, text
-from tests.support import MemoryBook
+from rollrate.tapes import deliveries
+from rollrate.tapes.formats import text
+from tests.support import book_in, remarks
 from tests.tapes.books import HEAD, assert_same, counts, line, mapping, refusal, write
 from tests.tapes.test_publishers import ACQUISITION, SNAPSHOT
 
@@ -21,8 +22,8 @@ def whole(request, tmp_path_factory):
     write_book(out, request.param, loans=60, seed=2, months=8)
     lines = [row for path in (out / "tapes").glob("*.csv") for row in path.read_text().splitlines(True)]
     if request.param == "fannie":
-        return MemoryBook(out / "tapes"), "", lines, lambda row: row.split("|")[2]
-    return MemoryBook(out / "tapes"), lines[0], lines[1:], lambda row: row.split(",")[9]
+        return book_in(out / "tapes"), "", lines, lambda row: row.split("|")[2]
+    return book_in(out / "tapes"), lines[0], lines[1:], lambda row: row.split(",")[9]
 
 
 @pytest.mark.parametrize("way", ["monthly", "shuffled", "repeated", "overlapping", "in small blocks"])
@@ -38,7 +39,7 @@ def test_one_panel_from_any_deliveries(whole, tmp_path, monkeypatch, way):
     }[way]
     if way == "in small blocks":
         monkeypatch.setattr(text, "BLOCK_BYTES", 15_000)
-    other = MemoryBook(write(tmp_path, {name: head + "".join(rows) for name, rows in files.items()}))
+    other = book_in(write(tmp_path, {name: head + "".join(rows) for name, rows in files.items()}))
     assert_same(other, book, ("panel", "loans", "loan_terms"))
     assert "restated" not in counts(other)
 
@@ -46,22 +47,22 @@ def test_one_panel_from_any_deliveries(whole, tmp_path, monkeypatch, way):
 @pytest.mark.parametrize(("order", "balance"), [("month", 7), ("name", 5)])
 def test_a_later_delivery_restates_an_earlier_one(tmp_path, order, balance):
     files = {"v2.csv": f"{HEAD}\nA,2024-01,7,C\nA,2024-02,4,C", "v10.csv": f"{HEAD}\nA,2024-01,5,C"}
-    book = MemoryBook(write(tmp_path, files), mapping=mapping(), tape={"order": order})
+    book = book_in(write(tmp_path, files), mapping=mapping(), tape={"order": order})
     assert book["panel"]["balance"].to_list() == [balance, 4]
     assert counts(book)["restated"] == 1
-    assert "tape.order" in book.remarks("warning")
+    assert "tape.order" in remarks(book, "warning")
 
 
 @pytest.mark.parametrize(("first", "second"), [("007", "7.0"), ("AB1", "ab1"), ("1234567", "1.234.567")])
 def test_a_delivery_that_respells_its_ids_holds_the_same_loans(tmp_path, first, second):
     files = {"a.csv": f"{HEAD}\n{first},2024-01,7,C", "b.csv": f"{HEAD}\n{second},2024-02,5,C"}
-    book = MemoryBook(write(tmp_path, files), mapping=mapping())
+    book = book_in(write(tmp_path, files), mapping=mapping())
     assert book["panel"]["loan_id"].to_list() == [first, first]
 
 
 def test_two_lists_of_loans_each_supply_their_own_fields(tmp_path):
     files = {"a": f"{HEAD}\nA,2024-01,5,C", "b": "loan_id,score,term\nA,700,12", "c": "loan_id,term\nA,24"}
-    book = MemoryBook(write(tmp_path, files), mapping=mapping("score", "term"))
+    book = book_in(write(tmp_path, files), mapping=mapping("score", "term"))
     assert book["loans"].select("score", "term").rows() == [(700, 24)]
 
 
@@ -82,11 +83,11 @@ def test_only_what_changed_is_parsed_again(tmp_path):
 
 def test_files_that_make_no_book(tmp_path):
     write(tmp_path, {"acquisition": line(25, ACQUISITION)})
-    assert "no monthly history" in refusal(MemoryBook(tmp_path))
+    assert "no monthly history" in refusal(book_in(tmp_path))
     write(tmp_path, {"snapshot": SNAPSHOT})
-    assert "its own folder" in refusal(MemoryBook(tmp_path))
+    assert "its own folder" in refusal(book_in(tmp_path))
 
 
 def test_rows_point_to_their_file_and_line(tmp_path):
-    book = MemoryBook(write(tmp_path, {"2024/a.csv": f"Title\n{HEAD}\n\nA,2024-01,7,C"}), mapping=mapping())
+    book = book_in(write(tmp_path, {"2024/a.csv": f"Title\n{HEAD}\n\nA,2024-01,7,C"}), mapping=mapping())
     assert book["panel"].select(pl.col("file", "line")).row(0) == ("2024/a.csv", 4)

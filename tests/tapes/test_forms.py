@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from rollrate.synthetic import write_book
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 from tests.tapes.books import (
     HEAD,
     assert_same,
@@ -71,7 +71,7 @@ def clean(tmp_path_factory):
         write_book(
             out, layout, loans=12, seed=1, months=2 if layout[0] == "e" else 40 if layout[0] == "l" else 3
         )
-        return MemoryBook(out / "tapes")
+        return book_in(out / "tapes")
 
     return book
 
@@ -85,7 +85,7 @@ def test_a_publishers_file_saved_another_way(clean, tmp_path, layout, form):
     for path in original.folder.glob("*.[ct][sx][vt]"):
         rows = list(csv.reader(path.read_text().splitlines(), delimiter="," if headed else "|"))
         write(tmp_path, {path.name: FORMS[form]([row for row in rows if len(row) > 2], headed)})
-    book = MemoryBook(tmp_path)
+    book = book_in(tmp_path)
     assert counts(book) == counts(original)
     if "lower case" in form:
         for table in ("panel", "loans"):
@@ -112,9 +112,9 @@ def test_a_publishers_file_saved_another_way(clean, tmp_path, layout, form):
 )
 def test_an_ambiguous_form_stops_until_it_is_set(tmp_path, rows, setting, value, expected):
     write(tmp_path, {"tape.csv": "\n".join([HEAD.replace(",", rows[0][1]), *rows])})
-    message = refusal(MemoryBook(tmp_path, mapping=mapping()))
+    message = refusal(book_in(tmp_path, mapping=mapping()))
     assert "tape.csv" in message and f"tape.{setting}" in message
-    book = MemoryBook(tmp_path, mapping=mapping(), tape={setting: value})
+    book = book_in(tmp_path, mapping=mapping(), tape={setting: value})
     assert book["panel"].select("month", "balance").row(0) == expected
 
 
@@ -131,9 +131,7 @@ def test_a_unit_that_is_set_wrongly_is_refused(tmp_path):
 
 def test_amounts_in_cents_and_a_set_encoding(tmp_path):
     write(tmp_path, {"tape.csv": f"{HEAD},seller\nA,2024-01,12345,C,Банк".encode("cp1251")})
-    book = MemoryBook(
-        tmp_path, mapping=mapping("seller"), tape={"amount_unit": "cents", "encoding": "cp1251"}
-    )
+    book = book_in(tmp_path, mapping=mapping("seller"), tape={"amount_unit": "cents", "encoding": "cp1251"})
     assert book["loans"].select("balance", "seller").row(0) == (123.45, "Банк")
 
 
@@ -141,9 +139,9 @@ def test_one_stray_byte_spoils_no_other_name(tmp_path):
     text = f"{HEAD},seller\nA,2024-01,5,C,Cre\u0301dit\0\0\n".encode() + "B,2024-01,5,C,Crédit".encode(
         "cp1252"
     )
-    book = MemoryBook(write(tmp_path, {"tape.csv": text}), mapping=mapping("seller"))
+    book = book_in(write(tmp_path, {"tape.csv": text}), mapping=mapping("seller"))
     assert book["loans"]["seller"].to_list() == ["Crédit", "Crédit"]
-    assert "tape.encoding" in book.remarks("warning")
+    assert "tape.encoding" in remarks(book, "warning")
 
 
 def test_a_workbooks_numbers_ignore_the_decimal_setting_and_its_notes_are_passed_over(tmp_path):
@@ -151,16 +149,16 @@ def test_a_workbooks_numbers_ignore_the_decimal_setting_and_its_notes_are_passed
         pd.DataFrame({"Notes": ["For the trustee"]}).to_excel(out, sheet_name="Cover")
         row = ["A", pd.Timestamp("2024-01-31"), 123.456, "C"]
         pd.DataFrame([row], columns=HEAD.split(",")).to_excel(out, startrow=2, startcol=1)
-    book = MemoryBook(tmp_path, mapping=mapping(), tape={"decimal": ","})
+    book = book_in(tmp_path, mapping=mapping(), tape={"decimal": ","})
     assert book["panel"].select("month", "balance").rows() == [(month("2024-01"), 123.456)]
-    assert "Cover" in book.remarks("warning")
+    assert "Cover" in remarks(book, "warning")
 
 
 def test_parquet_with_periods_categories_and_columns_that_are_not_text(tmp_path):
     cells = {"loan_id": 12345678901234567, "month": pd.Period("2024-03"), "balance": 5.5, "status": "C"}
     frame = pd.DataFrame([cells | {"scan": b"\xff", "calls": [1], "wait": pd.Timedelta(1)}])
     frame.astype({"status": "category"}).to_parquet(tmp_path / "tape")
-    panel = MemoryBook(tmp_path, mapping=mapping())["panel"]
+    panel = book_in(tmp_path, mapping=mapping())["panel"]
     assert panel.select("loan_id", "month", "state").rows() == [
         ("12345678901234567", month("2024-03"), "current")
     ]
@@ -169,7 +167,7 @@ def test_parquet_with_periods_categories_and_columns_that_are_not_text(tmp_path)
 def test_a_month_in_the_future_is_questioned(tmp_path):
     book = tape(tmp_path, ["A,210301,5,C"])
     assert book["panel"]["month"].item() == month("2103-01")
-    assert "tape.date_format" in book.remarks("warning")
+    assert "tape.date_format" in remarks(book, "warning")
 
 
 def test_loans_that_look_like_comments_totals_or_titles_are_kept(tmp_path):
@@ -178,7 +176,7 @@ def test_loans_that_look_like_comments_totals_or_titles_are_kept(tmp_path):
         tmp_path,
         {"tape.csv": "\n".join([f"seller,{HEAD}", "name,id,month,USD,code", *rows, ",Total,,1012,"])},
     )
-    book = MemoryBook(tmp_path, mapping=mapping("seller"))
+    book = book_in(tmp_path, mapping=mapping("seller"))
     assert book["panel"].select("loan_id", "balance").rows() == [("#1", 1000), ("3", 7), ("TOTAL-2", 5)]
     assert book["line_counts"]["not_data"].item() == 3
 
@@ -208,13 +206,13 @@ def test_text_far_down_a_column_of_numbers_is_counted(tmp_path):
     book = tape(tmp_path, rows, "score")
     assert counts(book).items() >= {"unparsable_line": 1, "unreadable_value": 1}.items()
     assert len(book["panel"]) == 501
-    assert "column score" in book.remarks("warning")
+    assert "column score" in remarks(book, "warning")
 
 
 def test_freddies_download_of_all_years_is_three_zips_deep(clean, tmp_path):
     original = clean("freddie")
     quarter = zipped({path.name: path.read_bytes() for path in original.folder.glob("*.txt")})
     write(tmp_path, {"all.zip": zipped({"year.zip": zipped({"quarter.zip": quarter}), "guide.pdf": "x"})})
-    book = MemoryBook(tmp_path)
+    book = book_in(tmp_path)
     assert_same(book, original)
     assert book["panel"]["file"].str.starts_with("all.zip/year.zip/quarter.zip/sample_perf").all()

@@ -7,7 +7,7 @@ import pytest
 
 from rollrate.synthetic import write_book
 from rollrate.synthetic.book import LAYOUTS
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 from tests.tapes.books import counts
 
 c = pl.col
@@ -27,7 +27,7 @@ def written(tmp_path_factory):
                 joined.write(path.read_bytes())
             path.unlink()
         truth = (pl.read_parquet(out / "truth" / f"{name}.parquet") for name in ("months", "loans"))
-        return MemoryBook(out / "tapes"), *truth
+        return book_in(out / "tapes"), *truth
 
     return book_and_truth
 
@@ -78,4 +78,4 @@ def test_a_quarterly_book_gets_labels_and_no_pools(written):
     assert "gap" not in counts(book)
     assert len(book["labels"]) > len(rows) / 2
     assert book["pool_months"].is_empty()
-    assert "every 3 months" in book.remarks("skipped")
+    assert "every 3 months" in remarks(book, "skipped")

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from rollrate.errors import InputError
-from rollrate.tapes import limits
-from tests.support import MemoryBook
+from rollrate.tapes.formats import limits
+from tests.support import book_in
 from tests.tapes.books import HEAD, mapping, refusal, tape, write, zipped
 
 TAPE = f"{HEAD}\nA,2024-01,5,C\n".encode()
@@ -21,7 +21,7 @@ def nested(depth):
 
 
 def book_of(folder, content):
-    return MemoryBook(write(folder, {"bad.dat": content}), mapping=mapping())
+    return book_in(write(folder, {"bad.dat": content}), mapping=mapping())
 
 
 BAD = {
@@ -72,7 +72,7 @@ def test_hidden_temporary_and_ignored_files_are_no_tapes(tmp_path):
     write(
         tmp_path, dict.fromkeys([".hidden", "~$tape.xlsx", "tape.csv.part", "README.txt", "notes.txt"], "x")
     )
-    assert "holds no tapes" in refusal(MemoryBook(tmp_path, tape={"ignore": ["notes*"]}))
+    assert "holds no tapes" in refusal(book_in(tmp_path, tape={"ignore": ["notes*"]}))
 
 
 def test_too_many_rejected_lines_fail_the_run(tmp_path):

@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 
 from rollrate.errors import InputError
+from rollrate.macro.series import read_macro
 from rollrate.notes import collect_notes
 from rollrate.settings.tapes import MacroSettings
-from rollrate.tapes.macro import read_macro
 from tests.support import sample
 from tests.tapes.books import month, write
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from rollrate.inspection import inspect_path
 from rollrate.panel.audit import RULES
-from rollrate.panel.inspection import inspect_path
-from rollrate.tapes.mapped import MAPPABLE
-from tests.support import MemoryBook
+from rollrate.tapes.mapping.mapped import MAPPABLE
+from tests.support import book_in, remarks
 from tests.tapes.books import HEAD, STATUSES, mapping, month, refusal, tape, write
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -20,7 +20,7 @@ def example(language):
 
 
 def test_the_manuals_example(tmp_path):
-    book = MemoryBook(write(tmp_path, {"tape.csv": example("csv"), "book.toml": example("toml")}))
+    book = book_in(write(tmp_path, {"tape.csv": example("csv"), "book.toml": example("toml")}))
     assert book["panel"]["state"].to_list() == [
         "current",
         "current",
@@ -32,7 +32,7 @@ def test_the_manuals_example(tmp_path):
     assert book["loans"].select("original_rate", "net_loss").rows() == [(0.045, None), (0.0525, 21_500)]
     assert book["features"]["extra_branch"].to_list() == ["LEEDS", "LEEDS", "YORK", "YORK"]
     assert book.facts.currency == "GBP"
-    assert not book.remarks("warning")
+    assert not remarks(book, "warning")
 
 
 @pytest.mark.parametrize(("page", "names"), [("mappings.md", MAPPABLE), ("panel.md", RULES)])
@@ -68,13 +68,13 @@ MONTHLESS = {"columns": {"loan_id": "Loan No", "balance": "UPB", "days_late": "D
 @pytest.mark.parametrize("name", ["tape-2024-03.csv", "20240331.csv", "tapeMar2024.csv", "03-2024/tape.csv"])
 def test_the_month_in_a_name_and_a_separate_list_of_loans(tmp_path, name):
     files = {name: "loan no,upb,dpd\nA,5,61", "loans.csv": "LOAN_NO,FICO\nA,710"}
-    book = MemoryBook(write(tmp_path, files), mapping=MONTHLESS)
+    book = book_in(write(tmp_path, files), mapping=MONTHLESS)
     assert book["loans"].select("last_month", "state", "score").rows() == [(month("2024-03"), "dpd60", 710)]
 
 
 @pytest.mark.parametrize("name", ["tape.csv", "trust 2017-01 at 2024-03.csv", "01-03-2024.csv"])
 def test_a_name_that_settles_no_month(tmp_path, name):
-    book = MemoryBook(write(tmp_path, {name: "Loan No,UPB,DPD,FICO\nA,5,0,710"}), mapping=MONTHLESS)
+    book = book_in(write(tmp_path, {name: "Loan No,UPB,DPD,FICO\nA,5,0,710"}), mapping=MONTHLESS)
     assert "mapping.columns.month" in refusal(book)
 
 
@@ -82,7 +82,7 @@ def test_inspect_drafts_a_mapping_that_runs(tmp_path):
     rows = "DATE,LOAN_ID,BALANCE,STATUS,RATE\n2024-01-31,A,5,Current,4.5\n2024-01-31,B,0,Paid off,4.5"
     findings = list(inspect_path(write(tmp_path, {"tape.csv": rows})))
     assert not any(finding.sound for finding in findings)
-    book = MemoryBook(tmp_path, **tomllib.loads(findings[-1].text))
+    book = book_in(tmp_path, **tomllib.loads(findings[-1].text))
     assert book["panel"].select("state", "rate").rows() == [("current", 0.045), ("prepaid", 0.045)]
 
 
@@ -100,5 +100,5 @@ def test_inspect_knows_a_macro_file(tmp_path):
 
 def test_an_input_that_no_file_has(tmp_path):
     write(tmp_path, {"tape.csv": f"{HEAD},branch\nA,2024-01,5,C,x"})
-    book = MemoryBook(tmp_path, mapping=mapping(), inputs={"office": {"column": "brunch"}})
+    book = book_in(tmp_path, mapping=mapping(), inputs={"office": {"column": "brunch"}})
     assert "Did you mean branch" in refusal(book)

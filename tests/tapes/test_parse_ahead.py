@@ -11,7 +11,7 @@ from rollrate.settings import Settings
 from rollrate.synthetic import write_book
 from rollrate.tapes import deliveries
 from rollrate.tapes.deliveries import parse_ahead, read_deliveries
-from rollrate.tapes.sources import find_files
+from rollrate.tapes.formats.sources import find_files
 from tests.tapes.books import write
 
 WORKER = """

@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from tests.support import MemoryBook
+from tests.support import book_in, remarks
 from tests.tapes.books import counts, line, month, refusal, write
 
 LOAN = "F07Q10000001"
@@ -14,7 +14,7 @@ ACQUISITION |= {9: 80, 19: "TX", 22: "FRM", 25: "N"}
 
 
 def book_of(folder, **files):
-    return MemoryBook(write(folder, files))
+    return book_in(write(folder, files))
 
 
 def freddie(folder, width, closing):
@@ -101,7 +101,7 @@ def test_fannie_masked_balance_later_score_and_a_file_of_one_row(tmp_path):
         ("current", 99_900.45, "filled")
     ]
     assert book["loans"]["score"].item() == 720
-    assert not book.remarks("warning")
+    assert not remarks(book, "warning")
 
 
 def test_lending_club_history_sizes_arrears_and_takes_later_recoveries(tmp_path):
@@ -157,7 +157,7 @@ def test_a_missing_column_is_named(tmp_path):
 
 
 def test_an_outcome_cannot_be_declared_an_input(tmp_path):
-    book = MemoryBook(write(tmp_path, {"tape": SNAPSHOT}), inputs={"leak": {"column": "recoveries"}})
+    book = book_in(write(tmp_path, {"tape": SNAPSHOT}), inputs={"leak": {"column": "recoveries"}})
     assert "known only after" in refusal(book)
 
 
@@ -191,7 +191,7 @@ def test_collateral_is_matched_across_thousands_marks_and_missed_with_a_warning(
     book = book_of(tmp_path, loans=loans, collateral=collateral)
     assert book["loans"]["loan_id", "original_valuation"].rows() == [("1234567", 150), ("7654321", None)]
     assert book["flags"].filter(rule="no_collateral")["loan_id"].to_list() == ["7654321"]
-    assert "Loans that the collateral files lack: 1." in book.remarks("warning")
+    assert "Loans that the collateral files lack: 1." in remarks(book, "warning")
 
 
 def test_units_are_settled_for_each_tape(tmp_path):
@@ -200,7 +200,7 @@ def test_units_are_settled_for_each_tape(tmp_path):
         tmp_path,
         {"deal-a.csv": head + "2024-01-31,A,900,4.5,1", "deal-b.csv": head + "2024-01-31,B,9,0.045,1"},
     )
-    message = refusal(MemoryBook(tmp_path))
+    message = refusal(book_in(tmp_path))
     assert "deal-b.csv" in message and "tape.rate_unit" in message
-    book = MemoryBook(tmp_path, tape={"files": {"deal-b*": {"rate_unit": "fraction"}}})
+    book = book_in(tmp_path, tape={"files": {"deal-b*": {"rate_unit": "fraction"}}})
     assert book["panel"]["rate"].to_list() == [0.045, 0.045]

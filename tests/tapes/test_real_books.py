@@ -3,9 +3,9 @@
 import polars as pl
 import pytest
 
-from rollrate.panel.inspection import inspect_path
+from rollrate.inspection import inspect_path
 from rollrate.panel.states import CHAIN, LIVE
-from tests.support import MemoryBook, sample
+from tests.support import book_in, sample
 from tests.tapes.books import counts, month
 
 c = pl.col
@@ -16,7 +16,7 @@ def states(book):
 
 
 def test_fannie_legacy_pair():
-    book = MemoryBook(sample("fannie-2007q3"))
+    book = book_in(sample("fannie-2007q3"))
     assert (len(book["loans"]), len(book["panel"])) == (177, 10_000)
     assert counts(book)["no_history"] == 10_000 - 177
     outcomes = dict(book["labels"]["outcome"].value_counts().rows())
@@ -34,14 +34,14 @@ def test_fannie_legacy_pair():
 
 
 def test_fannie_single_files():
-    book = MemoryBook(sample("fannie-2017q1"))
+    book = book_in(sample("fannie-2017q1"))
     assert (len(book["loans"]), states(book)["prepaid"]) == (438, 282)
-    losses = MemoryBook(sample("fannie-sample"))["loans"]["net_loss"]
+    losses = book_in(sample("fannie-sample"))["loans"]["net_loss"]
     assert losses.sum() == pytest.approx(84_545.83, abs=0.005)
 
 
 def test_freddie_saved_from_a_spreadsheet():
-    book = MemoryBook(sample("freddie-2016"))
+    book = book_in(sample("freddie-2016"))
     assert (len(book["loans"]), len(book["panel"]), states(book)["prepaid"]) == (12_474, 83_491, 424)
     assert book["rejects"].is_empty()
 
@@ -56,7 +56,7 @@ def test_lending_club_snapshot(lending_club):
 
 
 def test_esma_with_swapped_file_names():
-    book = MemoryBook(sample("esma-2025-09"))
+    book = book_in(sample("esma-2025-09"))
     loans = book["loans"]
     assert (len(loans), loans["state"].is_in(LIVE[1:]).sum()) == (1_295, 12)
     assert loans["balance"].sum() == pytest.approx(279_018_846.10, abs=0.005)
@@ -72,7 +72,7 @@ def test_a_servicers_tape_needs_only_its_codes_added_to_the_draft(tmp_path):
     exits = exits.replace("prepaid = []", "prepaid = [2, 9]").replace("liquidated = []", "liquidated = [3]")
     (tmp_path / "book.toml").write_text(f"{statuses}[mapping.exit]{exits}")
     (tmp_path / "tape.csv").symlink_to(folder / "loan_sample.csv")
-    book = MemoryBook(tmp_path)
+    book = book_in(tmp_path)
 
     raw = pl.read_csv(folder / "loan_sample.csv", infer_schema=False)
     disposals = raw.filter(liquidationPrepaymentCode="3").unique("loanID", keep="last")

@@ -13,9 +13,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from rollrate.errors import InputError
-from rollrate.tapes import dates, text
-from rollrate.tapes.numbers import decimal_mark, read_numbers
-from rollrate.tapes.sources import Source
+from rollrate.tapes.formats import dates, text
+from rollrate.tapes.formats.numbers import decimal_mark, read_numbers
+from rollrate.tapes.formats.sources import Source
 from tests.tapes.books import delimited, month, tape
 
 seeded = settings(derandomize=True, deadline=None, database=None, phases=[Phase.generate])

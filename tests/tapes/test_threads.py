@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from rollrate.progress import listen, progress
-from rollrate.tapes.threads import in_threads
+from rollrate.threads import in_threads
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-from rollrate.models.learning.contract import Floats, softmax
 from rollrate.models.learning.design import Design
+from rollrate.models.learning.model import Floats, softmax
 from rollrate.models.learning.network import Classifier, Network
 from rollrate.models.learning.rates import Rates, outcome_totals, state_codes
 from rollrate.models.learning.task import LEAST_PROBABILITY, Split

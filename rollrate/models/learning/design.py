@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.models.learning.contract import Data, Floats
+from rollrate.models.learning.model import Data, Floats
 
 MOST_MISSING = 0.4
 _MOST_LEVELS = 40

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 from scipy.stats import chi2
 
+from rollrate.features.build import ORIGINATION
 from rollrate.models.learning.design import numbers, quantiles
 from rollrate.models.learning.measures import stability_index
-from rollrate.panel.features import ORIGINATION
 from rollrate.tables import EXTRA
 
 

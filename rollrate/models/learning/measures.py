@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betainc
 
-from rollrate.models.learning.contract import Floats
+from rollrate.models.learning.model import Floats
 
 
 def area(positives: NDArray[Any], negatives: NDArray[Any]) -> Any:

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.models.blas import one_thread
-from rollrate.models.learning.contract import Array, Data, Floats, Model, softmax
 from rollrate.models.learning.design import Design, Matrix
+from rollrate.models.learning.model import Array, Data, Floats, Model, softmax
 from rollrate.models.learning.rates import state_codes
+from rollrate.models.solvers.blas import one_thread
 
 
 class Layer(Data):

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.learning.contract import Model
+from rollrate.models.learning.model import Model
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Task
 from rollrate.months import shift_month

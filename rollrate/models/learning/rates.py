@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.models.learning.contract import Array, Floats, Model
+from rollrate.models.learning.model import Array, Floats, Model
 from rollrate.panel.states import LIVE
 
 

@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from rollrate.models.learning.contract import Floats
+from rollrate.models.learning.model import Floats
 
 _RESAMPLES = 200
 

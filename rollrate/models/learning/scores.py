@@ -9,9 +9,9 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.models.learning import tables as t
-from rollrate.models.learning.contract import Floats, Model
 from rollrate.models.learning.design import numbers
 from rollrate.models.learning.measures import weighted_bins
+from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Task
 from rollrate.notes import note

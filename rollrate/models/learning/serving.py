@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import polars as pl
 
-from rollrate.models.learning.contract import Model, Saved
+from rollrate.models.learning.model import Model, Saved
 
 
 class Served:

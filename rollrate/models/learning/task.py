@@ -10,8 +10,8 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.errors import TooLittleData, require
-from rollrate.models.learning.contract import Floats, Model, Saved
 from rollrate.models.learning.measures import area, auc, weighted_bins
+from rollrate.models.learning.model import Floats, Model, Saved
 from rollrate.models.learning.resample import Resampler
 from rollrate.months import shift_month
 from rollrate.settings import Settings

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.learning.contract import Model
 from rollrate.models.learning.design import quantiles
+from rollrate.models.learning.model import Model
 from rollrate.models.prepayment.inputs import GROUP_OF
 from rollrate.models.prepayment.models import PoolNetwork
 from rollrate.models.prepayment.tables import POOL_DEPENDENCE

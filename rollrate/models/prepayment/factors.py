@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
 from rollrate.errors import TooLittleData
-from rollrate.models.learning.contract import Floats
 from rollrate.models.learning.design import Design, numbers
+from rollrate.models.learning.model import Floats
 from rollrate.models.learning.network import Stack
 from rollrate.models.prepayment.models import Factor, Prior, Role, chance_of_any, offsets
 from rollrate.settings.models import NetworkSettings

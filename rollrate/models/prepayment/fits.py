@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from rollrate.errors import TooLittleData, require
-from rollrate.models.learning.contract import Model
 from rollrate.models.learning.design import Design, plain_terms, usable
+from rollrate.models.learning.model import Model
 from rollrate.models.learning.task import Split
 from rollrate.models.prepayment.factors import Trainer, fit_prior, mean_smm
 from rollrate.models.prepayment.inputs import input_groups

@@ -6,10 +6,10 @@ from datetime import date
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.learning.contract import Model
+from rollrate.features.pools import POOL_MONTHS, annual
+from rollrate.models.learning.model import Model
 from rollrate.models.prepayment.task import PREPAYMENT
 from rollrate.notes import note
-from rollrate.panel.pools import POOL_MONTHS, annual
 
 c = pl.col
 _NOTABLE_SHARE = 0.2

@@ -1,7 +1,7 @@
 """The inputs of the pool models, and which of them are kept or dropped together."""
 
+from rollrate.features.pools import MEANS, SHARES, SPREADS, share_name
 from rollrate.models.learning.design import Design
-from rollrate.panel.pools import MEANS, SHARES, SPREADS, share_name
 
 FIELDS = (
     *MEANS,

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from scipy.special import expit, log_expit, logit
 
-from rollrate.models.learning.contract import Data, Floats, Model
 from rollrate.models.learning.design import Design, Matrix, numbers
+from rollrate.models.learning.model import Data, Floats, Model
 from rollrate.models.learning.network import Stack
 
 Role = Literal["smm", "any", "size"]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollrate.models.learning.contract import Floats
 from rollrate.models.learning.design import Design
+from rollrate.models.learning.model import Floats
 from rollrate.models.learning.network import Layer, Stack
 from rollrate.models.learning.task import Split
 from rollrate.models.prepayment.factors import Arrays, Trainer

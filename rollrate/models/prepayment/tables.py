@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from rollrate.models.learning.contract import Model
+from rollrate.features.pools import POOL
+from rollrate.models.learning.model import Model
 from rollrate.models.learning.tables import FIELD, MODEL
 from rollrate.models.prepayment.models import PoolNetwork
-from rollrate.panel.pools import POOL
 from rollrate.panel.tables import MONTH
 from rollrate.tables import Column, Frames, Table
 

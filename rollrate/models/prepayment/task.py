@@ -8,12 +8,12 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.errors import TooLittleData, require
-from rollrate.models.learning.contract import Floats
+from rollrate.features.pools import POOL_MONTHS, next_pool_month
+from rollrate.models.learning.model import Floats
 from rollrate.models.learning.resample import Resampler
 from rollrate.models.learning.task import Split, Task
 from rollrate.models.prepayment.fits import PoolSplit, fit_baseline, fit_mean, fit_regression, fit_two_factor
 from rollrate.models.prepayment.inputs import FIELDS, GROUP_OF
-from rollrate.panel.pools import POOL_MONTHS, next_pool_month
 
 c = pl.col
 _FEWEST_POOLS = (("train", "training", 5), ("validation", "validation", 2))

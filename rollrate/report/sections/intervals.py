@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.intervals import tables as t
-from rollrate.models.intervals.lives import EVENTS, INTERVALS, SIX_YEARS
-from rollrate.models.intervals.study import ALL_INPUTS, FALLEN
+from rollrate.models.survival import tables as t
+from rollrate.models.survival.spells import EVENTS, INTERVALS, SIX_YEARS
+from rollrate.models.survival.study import ALL_INPUTS, FALLEN
 from rollrate.report.blocks import Block, Grid, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import show

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.features.pools import POOL_MONTHS, annual
 from rollrate.months import shift_month
-from rollrate.panel.pools import POOL_MONTHS, annual
 from rollrate.panel.states import EXITS, LIVE
 from rollrate.panel.tables import BOOK_MONTHS, LOANS
 from rollrate.report.blocks import Block, Section, Text, Tile, grid

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.panel.features import FEATURES
+from rollrate.features.build import FEATURES
+from rollrate.macro.series import MACRO
 from rollrate.panel.tables import LABELS, LINE_COUNTS, PANEL, QUALITY, RAW, REJECTS
 from rollrate.report.blocks import Block, Section, Text, grid
-from rollrate.tapes.macro import MACRO
 
 _FATES = {
     "kept": "Kept",

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.absorption import ABSORPTION, FEW_EXITS, N_STEP
-from rollrate.models.transitions import WHOLE_BOOK
+from rollrate.models.chains.absorption import ABSORPTION, FEW_EXITS, N_STEP
+from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, heatmap
 from rollrate.report.formats import show

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.homogeneity import SIGNIFICANCE
-from rollrate.models.modification_rows import KINDS
-from rollrate.models.modifications import (
+from rollrate.models.chains.homogeneity import SIGNIFICANCE
+from rollrate.models.chains.modification_rows import KINDS
+from rollrate.models.chains.modifications import (
     FEWEST_LOANS,
     GROUPS,
     MODIFICATION_STUDY,
     MODIFICATIONS,
     REDEFAULT_CURVES,
 )
-from rollrate.models.redefault import incidence
-from rollrate.models.segments import MODIFICATION_MAPS
-from rollrate.models.transitions import WHOLE_BOOK
+from rollrate.models.chains.redefault import incidence
+from rollrate.models.chains.transitions import WHOLE_BOOK
+from rollrate.models.segments.tables import MODIFICATION_MAPS
 from rollrate.report.blocks import Block, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, show

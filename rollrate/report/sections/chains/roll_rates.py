@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIGNIFICANCE, observed_states
-from rollrate.models.segments import BOOK_MAP
-from rollrate.models.transitions import TRANSITIONS, TRANSITIONS_BY_YEAR, book_matrix
+from rollrate.models.chains.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIGNIFICANCE, observed_states
+from rollrate.models.chains.transitions import TRANSITIONS, TRANSITIONS_BY_YEAR, book_matrix
+from rollrate.models.segments.tables import BOOK_MAP
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.report.blocks import Block, Grid, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, heatmap, plot

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.cluster_profiles import noun
-from rollrate.models.homogeneity import SIGNIFICANCE, compare
-from rollrate.models.segments import BOOK_MAP
+from rollrate.fields import FIELDS
+from rollrate.models.chains.homogeneity import SIGNIFICANCE, compare
+from rollrate.models.segments.profiles import noun
+from rollrate.models.segments.tables import BOOK_MAP
 from rollrate.report.blocks import Block, Grid, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import Format, money_unit, show
 from rollrate.report.sections.chains.map_charts import Plane, segment_map, small_maps
 from rollrate.report.sections.chains.wording import capitalised, labels
-from rollrate.tapes.fields import FIELDS
 
 c = pl.col
 _LEADING_FIELDS = 4

@@ -3,8 +3,8 @@
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.segments import BOOK_MAP
-from rollrate.models.transitions import WHOLE_BOOK
+from rollrate.models.chains.transitions import WHOLE_BOOK
+from rollrate.models.segments.tables import BOOK_MAP
 from rollrate.report.formats import STATE_NAMES
 
 STATE = pl.col("from_state").replace(STATE_NAMES)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.models.monthly.tables import MONTHLY_LASSO_PATH, MONTHLY_LOADINGS
+from rollrate.models.transition.tables import MONTHLY_LASSO_PATH, MONTHLY_LOADINGS
 from rollrate.report.blocks import Block, Heading, Section, Text
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES

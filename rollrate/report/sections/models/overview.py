@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.features.build import ORIGINATION
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT
-from rollrate.panel.features import ORIGINATION
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.models.common import spoken

@@ -6,8 +6,8 @@ import polars as pl
 
 from rollrate.book import Book
 from rollrate.models.learning.tables import MODEL_ROC
-from rollrate.models.state.explain import STATE_FIELDS
-from rollrate.models.state.forecasts import PD_GRADES, STATE_FORECASTS
+from rollrate.models.twelve_month.explain import STATE_FIELDS
+from rollrate.models.twelve_month.forecasts import PD_GRADES, STATE_FORECASTS
 from rollrate.report.blocks import Block, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.models import common

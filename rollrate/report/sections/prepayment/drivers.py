@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.features.build import INPUTS
+from rollrate.features.pools import annual
 from rollrate.models.prepayment import tables as t
-from rollrate.panel.features import INPUTS
-from rollrate.panel.pools import annual
 from rollrate.report.blocks import Block, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import Format

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.features.pools import POOL_MONTHS
 from rollrate.models.learning.tables import MODEL_SCORES
 from rollrate.models.prepayment.tables import POOL_FORECASTS
 from rollrate.months import shift_month
-from rollrate.panel.pools import POOL_MONTHS
 from rollrate.report.blocks import Block, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, show

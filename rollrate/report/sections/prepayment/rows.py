@@ -3,8 +3,8 @@
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.features.pools import POOL_MONTHS, annual
 from rollrate.models.prepayment.tables import POOL_FORECASTS
-from rollrate.panel.pools import POOL_MONTHS, annual
 
 c = pl.col
 

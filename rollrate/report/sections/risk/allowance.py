@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
+from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
 from rollrate.book import Book
+from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_FIT
 from rollrate.report.blocks import Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
 from rollrate.report.sections.risk.wording import assumed, marked, spoken
-from rollrate.risk.ecl import ALLOWANCE, ECL, STAGES
-from rollrate.risk.movement import ALLOWANCE_MOVEMENT
-from rollrate.risk.severity import FIELDS, SEVERITY, SEVERITY_FIT
 
 c = pl.col
 _REASONS = {

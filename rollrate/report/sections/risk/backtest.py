@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
 from rollrate.report.sections.risk.wording import marked
-from rollrate.risk.projection.backtest import BACKTEST, BACKTEST_SUMMARY
 
 c = pl.col
 _SERIES = {"hindsight": "with hindsight", "matrix": "matrix"}

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.report.blocks import Block, Section, Text, grid
-from rollrate.report.charts import Axis, plot
-from rollrate.report.formats import money_unit, short_money
-from rollrate.report.sections.risk.wording import marked, other_scenarios, parameter_name, spoken
-from rollrate.risk.projection.build import speeds
-from rollrate.risk.projection.tables import (
+from rollrate.cashflows.build import speeds
+from rollrate.cashflows.tables import (
     PROJECTION,
     PROJECTION_ASSUMPTIONS,
     PROJECTION_BANDS,
     PROJECTION_SUMMARY,
 )
+from rollrate.report.blocks import Block, Section, Text, grid
+from rollrate.report.charts import Axis, plot
+from rollrate.report.formats import money_unit, short_money
+from rollrate.report.sections.risk.wording import marked, other_scenarios, parameter_name, spoken
 
 c = pl.col
 # Speeds on the last remnant of a book say nothing, so each chart ends once this share of it is left.

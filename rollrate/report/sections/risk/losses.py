@@ -5,12 +5,8 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.report.blocks import Block, Section, Text, Tile, grid
-from rollrate.report.charts import Axis, plot
-from rollrate.report.formats import STATE_NAMES, money_unit, short_money
-from rollrate.report.sections.risk.wording import assumed, marked, parameter_name
-from rollrate.risk.cohorts import CORRELATION_FIT
-from rollrate.risk.loss_tables import (
+from rollrate.capital.cohorts import CORRELATION_FIT
+from rollrate.capital.tables import (
     CAPITAL,
     LOSS_ASSUMPTIONS,
     LOSS_CONTRIBUTIONS,
@@ -20,6 +16,10 @@ from rollrate.risk.loss_tables import (
     LOSS_SUMMARY,
     LOSS_TABLES,
 )
+from rollrate.report.blocks import Block, Section, Text, Tile, grid
+from rollrate.report.charts import Axis, plot
+from rollrate.report.formats import STATE_NAMES, money_unit, short_money
+from rollrate.report.sections.risk.wording import assumed, marked, parameter_name
 
 c = pl.col
 _MEASURES = {"expected_loss": "Expected loss", "var": "Value at risk", "es": "Expected shortfall"}

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.book import Book
+from rollrate.macro.scenario_tables import SCENARIO_PATHS, SCENARIOS
 from rollrate.report.blocks import Block, Section, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.risk.wording import other_scenarios, spoken
-from rollrate.risk.scenarios.build import SCENARIO_PATHS, SCENARIOS
 
 c = pl.col
 _CHARTS = {

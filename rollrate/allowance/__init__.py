@@ -1,0 +1,1 @@
+"""Expected credit loss, its stages and its movement."""

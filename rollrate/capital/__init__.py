@@ -1,0 +1,1 @@
+"""Loss distributions and capital: Vasicek, Basel and simulation."""

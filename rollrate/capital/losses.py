@@ -1,0 +1,189 @@
+"""The one-year loss distribution of the starting portfolio, in closed form and by simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from rollrate.arguments import Floats
+from rollrate.basis import Basis, assumed_names
+from rollrate.book import Book
+from rollrate.capital.basel import risk_weight
+from rollrate.capital.parameters import loss_parameters
+from rollrate.capital.simulation import SimulatedLosses, simulate_losses
+from rollrate.capital.tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
+from rollrate.capital.vasicek import herfindahl, portfolio_es, portfolio_var
+from rollrate.cashflows.tables import PROJECTION_LOANS
+from rollrate.models.segments.tables import SEGMENTS
+from rollrate.notes import note
+from rollrate.progress import progress
+from rollrate.regions import broad_region
+from rollrate.tables import Frames
+
+c = pl.col
+_CURVE_LEVELS = 1 - np.geomspace(0.99, 2e-4, 60)
+# The closed form is called unsafe once it is this far from the simulation, beyond sampling error.
+_TOLERANCE = 0.1
+_WIDE_GAP = 2
+_MULTIPLES = (0.5, 1.5)
+
+
+def build_losses(book: Book) -> Frames:
+    loans, bases = loss_parameters(book)
+    settings = book.settings.loss
+    loans = loans.join(book.read(SEGMENTS), on="loan_id", how="left", maintain_order="left").with_columns(
+        c("segment").fill_null("unsegmented"),
+        risk_weight=pl.Series(
+            risk_weight(loans["pd"].to_numpy(), loans["lgd"].to_numpy(), book.facts.asset_class)
+        ),
+        factors=settings.factor_correlation,
+    )
+    if factors := _factors(book, loans):
+        count = len(factors["factor_correlation"])
+        source = f"{settings.factor_correlation:.0%} between the factors of {count} {settings.factors}s"
+        bases["factors"] = Basis("assumed", source)
+        note("assumed", f"The simulation assumes a correlation of {source}. The closed form has one factor.")
+
+    def simulate(rows: pl.DataFrame) -> SimulatedLosses:
+        progress(f"simulating {settings.simulations:,} years")
+        return simulate_losses(
+            *_arrays(rows), scenarios=settings.simulations, seed=book.settings.seed, **factors
+        )
+
+    _check_against_ecl(book, loans)
+    simulated = simulate(loans)
+    _check_closed_form(loans, simulated, bool(factors))
+    frames = {
+        "loss_summary": _summary(loans, simulated, sorted({*settings.levels, CAPITAL_LEVEL})),
+        "loss_inputs": loans,
+        "loss_curve": _curve(loans, simulated),
+        "capital": _capital(loans, simulated),
+        "loss_contributions": _contributions(loans, simulated),
+        "loss_sensitivities": _sensitivities(loans, simulate),
+    }
+    means = [
+        (name, np.average(loans[name], weights=loans["exposure"]), *basis) for name, basis in bases.items()
+    ]
+    return {name: frame.with_columns(assumed_names(bases)) for name, frame in frames.items()} | {
+        "loss_assumptions": pl.DataFrame(means, schema=LOSS_ASSUMPTIONS.schema, orient="row")
+    }
+
+
+def _arrays(loans: pl.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
+    exposure, pd, lgd, correlation = (
+        loans[name].to_numpy() for name in ("exposure", "pd", "lgd", "correlation")
+    )
+    return exposure, pd, lgd, correlation
+
+
+def _expected_loss(loans: pl.DataFrame) -> float:
+    exposure, pd, lgd, _ = _arrays(loans)
+    return float(np.sum(exposure * pd * lgd))
+
+
+def _factors(book: Book, loans: pl.DataFrame) -> dict[str, Any]:
+    """The simulation's arguments for several factors, or none for one."""
+    settings = book.settings.loss
+    if settings.factors is None:
+        return {}
+    labels = loans[settings.factors].fill_null("")
+    if settings.factors == "region":
+        labels = labels.replace(
+            {name: broad_region(name, book.facts.currency) or "" for name in labels.unique()}
+        )
+    if (count := labels.n_unique()) < 2:
+        note("warning", f"The book has only one {settings.factors}, so the simulation has one factor.")
+        return {}
+    matrix = np.where(np.eye(count), 1, settings.factor_correlation)
+    return {"factor": labels.rank("dense").to_numpy() - 1, "factor_correlation": matrix}
+
+
+def _check_against_ecl(book: Book, loans: pl.DataFrame) -> None:
+    """Both measure the loss from a year's defaults, by different models. A wide gap needs explaining."""
+    projected = book.scan(PROJECTION_LOANS).filter(scenario="baseline")
+    ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).collect().row(0)
+    expected, exposure = _expected_loss(loans), loans["exposure"].sum()
+    if defaults > 0 and expected > 0 and not expected / _WIDE_GAP <= ecl <= expected * _WIDE_GAP:
+        own = loans["pd"].dot(loans["exposure"]) or 0.0
+        note(
+            "warning",
+            f"The 12-month expected loss, {expected:,.0f}, is far from the baseline's 12-month ECL, {ecl:,.0f}. It has "
+            f"a PD of {own / float(exposure):.2%} and an LGD of {expected / own:.1%}. The projection has "
+            f"{defaults / float(exposure):.2%} and, after cures and discounting, {ecl / defaults:.1%}.",
+        )
+
+
+def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_factors: bool) -> None:
+    closed, drawn = portfolio_var(*_arrays(loans), CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
+    # Several factors lower the simulated loss, and that is no sign of concentration.
+    gap = drawn - closed if several_factors else abs(drawn - closed)
+    if gap > _TOLERANCE * abs(drawn) + 2 * simulated.standard_error("var", CAPITAL_LEVEL):
+        note(
+            "warning",
+            f"The book is as concentrated as {1 / herfindahl(loans['exposure']):,.0f} equal loans, "
+            "so the closed form is unsafe: "
+            f"its 99.9% loss is {closed:,.0f} against {drawn:,.0f} by simulation. Use the simulation.",
+        )
+
+
+def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float]) -> pl.DataFrame:
+    arrays, error = _arrays(loans), simulated.standard_error
+    rows = [
+        ("vasicek", "expected_loss", 0.0, _expected_loss(loans), None),
+        ("simulation", "expected_loss", 0.0, simulated.mean(), error("expected_loss")),
+    ]
+    for level in levels:
+        rows += [
+            ("vasicek", "var", level, portfolio_var(*arrays, level), None),
+            ("vasicek", "es", level, portfolio_es(*arrays, level), None),
+            ("simulation", "var", level, simulated.quantile(level), error("var", level)),
+            ("simulation", "es", level, simulated.expected_shortfall(level), error("es", level)),
+        ]
+    return pl.DataFrame(rows, schema=["method", "measure", "level", "amount", "standard_error"], orient="row")
+
+
+def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    arrays, levels = _arrays(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * len(simulated.losses) >= 15]
+    curves = {
+        "vasicek": [portfolio_var(*arrays, level) for level in levels],
+        "simulation": simulated.quantile(levels),
+    }
+    return pl.concat(pl.DataFrame({"method": m, "level": levels, "amount": a}) for m, a in curves.items())
+
+
+def _capital(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    exposure, pd, lgd, correlation = _arrays(loans)
+    granular = correlation + herfindahl(exposure) * (1 - correlation)
+    closed, adjusted = (
+        portfolio_var(exposure, pd, lgd, rho, CAPITAL_LEVEL) for rho in (correlation, granular)
+    )
+    rows = [
+        ("simulation", simulated.capital(CAPITAL_LEVEL), simulated.standard_error("capital", CAPITAL_LEVEL)),
+        ("vasicek", closed - _expected_loss(loans), None),
+        ("granular", adjusted - _expected_loss(loans), None),
+        ("basel", float(np.sum(exposure * loans["risk_weight"].to_numpy())) / 12.5, None),
+    ]
+    table = pl.DataFrame(rows, schema=["method", "capital", "standard_error"], orient="row")
+    return table.with_columns(risk_weight=12.5 * c("capital") / exposure.sum())
+
+
+def _contributions(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+    parts = loans.select("segment", "exposure").hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
+    return pl.concat(
+        rows.select(c("segment").first(), pl.exclude("segment").sum(), loans=pl.len())
+        for rows in parts.partition_by("segment")
+    ).sort("segment")
+
+
+def _sensitivities(loans: pl.DataFrame, simulate: Callable[[pl.DataFrame], SimulatedLosses]) -> pl.DataFrame:
+    rows = []
+    for name in ("pd", "correlation"):
+        for multiple in _MULTIPLES:
+            scaled = pl.when(c("pd") < 1).then((c(name) * multiple).clip(upper_bound=1)).otherwise(name)
+            result = simulate(loans.with_columns(scaled.alias(name)))
+            tail = result.quantile(CAPITAL_LEVEL), result.capital(CAPITAL_LEVEL)
+            rows.append(
+                (name, multiple, result.mean(), *tail, result.standard_error("capital", CAPITAL_LEVEL), None)
+            )
+    return pl.DataFrame(rows, schema=LOSS_SENSITIVITIES.schema, orient="row")

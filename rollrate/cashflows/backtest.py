@@ -1,0 +1,241 @@
+"""Forecast from a past month with what was known then, and set the result against what happened."""
+
+from collections.abc import Mapping
+from datetime import date
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from rollrate.basis import ASSUMED, assumed_names
+from rollrate.book import Book
+from rollrate.cashflows.choice import completed, partial_prepayment_rate, trusted
+from rollrate.cashflows.contracts import Integers, UsualTerms, with_contract
+from rollrate.cashflows.engine import FLOWS, Projection, project
+from rollrate.cashflows.portfolio import Portfolio
+from rollrate.cashflows.tables import DEFAULTED, END_BALANCE, MONTH, PREPAID
+from rollrate.cashflows.transition_models import Driver, matrix_driver
+from rollrate.errors import TooLittleData, require
+from rollrate.macro.market import Market, market_of
+from rollrate.macro.scenario import BASELINE, MARKET_INPUTS, place_of, under
+from rollrate.models.chains.transitions import count_moves, counts_of, with_next_state
+from rollrate.models.learning.model import Model
+from rollrate.models.transition.task import MONTHLY
+from rollrate.months import shift_month
+from rollrate.notes import note
+from rollrate.panel.states import EXITS
+from rollrate.panel.tables import LOANS, PANEL
+from rollrate.tables import Column, Frames, Table
+
+c = pl.col
+_MOST_UNSEEN = 0.02
+_WIDE_MISS = 0.25
+_SERIES = Column(
+    "series",
+    "text",
+    "What happened; the forecast on the built-in baseline of the time; the same model on the macro path that "
+    "followed, if that differs; or the plain matrix, if the forecast is another model's.",
+    ("actual", "forecast", "hindsight", "matrix"),
+)
+
+BACKTEST = Table(
+    "backtest",
+    "Cash flows of the loans open in a past month: as forecast then, and as they turned out.",
+    (_SERIES, MONTH),
+    (PREPAID, DEFAULTED, END_BALANCE, ASSUMED),
+)
+BACKTEST_SUMMARY = Table(
+    "backtest_summary",
+    "The back-test's totals.",
+    (_SERIES,),
+    (
+        Column("start", "month", "The last month that the fit saw."),
+        Column("months", "count", "Months forecast."),
+        Column("loans", "count", "Loans followed. In a rebuilt book, only those that were current."),
+        Column("balance", "money", "Their balance at the start."),
+        Column("model", "text", "The model behind the series."),
+        *(PREPAID, DEFAULTED, END_BALANCE),
+        Column(
+            "defaulted_low", "money", "The 5th percentile of the balance liquidated, over simulated paths."
+        ),
+        Column("defaulted_high", "money", "The 95th."),
+        Column("prepaid_error", "fraction", "Prepaid over actual, less 1."),
+        Column("defaulted_error", "fraction", "Liquidated over actual, less 1."),
+        ASSUMED,
+    ),
+)
+
+
+class EarlierFits(NamedTuple):
+    """Monthly models that have seen nothing after a month. They spare the back-test a fit of its own."""
+
+    month: date
+    models: Mapping[str, Model]
+
+
+class _Plan(NamedTuple):
+    portfolio: Portfolio
+    usual: UsualTerms
+    runs: dict[str, tuple[Driver, Market]]
+    partial: float
+    months: int
+
+
+def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
+    start, months = _window(book, earlier)
+    market = market_of(book)
+    portfolio = Portfolio(start, under(market, BASELINE, start, book.settings.projection), past=True)
+    loans, counts = portfolio.listed(book), _counts(book, start)
+    require(int(counts.sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
+    sample = portfolio.sample(book, loans)
+    usual = UsualTerms.of(sample, book.facts.asset_class)
+    sample = with_contract(sample, usual)
+    matrix, refitted = matrix_driver(counts, book.facts.step), _model(book, start, earlier)
+    model = trusted(*refitted, book, counts, sample, portfolio.market) if refitted else None
+    runs = {"forecast": (model or matrix, portfolio.market)}
+    if model and set(model.design.inputs) & set(MARKET_INPUTS):
+        runs["hindsight"] = (model, market)
+    if model:
+        runs["matrix"] = (matrix, portfolio.market)
+    runs = {
+        name: (completed(driver, book, counts, loans, sample), path) for name, (driver, path) in runs.items()
+    }
+
+    actual = _actual(book, loans, start, months)
+    series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
+    work = partial(
+        _forecasts, plan=_Plan(portfolio, usual, runs, partial_prepayment_rate(book, start), months)
+    )
+    parts = [part for part in book.map_shards(work) if part]
+    results = {name: reduce(add, (part[name] for part in parts)) for name in runs}
+    for name, result in results.items():
+        if name == "hindsight" and np.allclose(result.expected, results["forecast"].expected, rtol=1e-6):
+            continue
+        flows, bases = result.flows, runs[name][0].bases
+        if result.simulated.shape[1] > 1:
+            low, high = np.quantile(
+                result.simulated[:, :, FLOWS.index("defaulted")].sum(axis=0), [0.05, 0.95]
+            )
+            flows = flows.with_columns(defaulted_low=low, defaulted_high=high)
+        source = pl.lit(bases["speeds"].source)
+        series.append(flows.with_columns(assumed_names(bases), series=pl.lit(name), model=source))
+    rows = pl.concat(series, how="diagonal_relaxed")
+    totals = rows.group_by("series", maintain_order=True).agg(
+        c("prepaid", "defaulted").sum(),
+        c("end_balance", "defaulted_low", "defaulted_high", "model", "assumed").last(),
+    )
+    _check_miss(*totals.head(2).to_dicts())
+    errors = {
+        f"{name}_error": pl.when(c("series") != "actual", c(name).first() > 0).then(
+            c(name) / c(name).first() - 1
+        )
+        for name in ("prepaid", "defaulted")
+    }
+    facts: dict[str, Any] = {
+        "start": start,
+        "months": months,
+        "loans": len(loans),
+        "balance": loans["balance"].sum(),
+    }
+    return {BACKTEST.name: rows, BACKTEST_SUMMARY.name: totals.with_columns(**errors, **facts)}
+
+
+def _check_miss(actual: dict[str, Any], forecast: dict[str, Any]) -> None:
+    """Warn of liquidations that are wide of the forecast, unless chance could explain them."""
+    seen, expected, low, high = (
+        actual["defaulted"],
+        *(forecast[f"defaulted{end}"] for end in ("", "_low", "_high")),
+    )
+    by_chance = low is not None and low <= seen <= high
+    if abs(expected - seen) > _WIDE_MISS * seen and not by_chance:
+        note(
+            "warning",
+            f"The back-test missed: it put liquidations at {expected:,.0f}, and they came to {seen:,.0f}. "
+            "Today's projection may be as far out.",
+        )
+
+
+def _forecasts(book: Book, index: int, plan: _Plan) -> dict[str, Projection]:
+    """A shard's, or none if it has no loan to follow."""
+    loans = with_contract(plan.portfolio.shard(book, index), plan.usual)
+    paths, seed = book.settings.projection.paths, book.settings.seed
+    run = partial(project, loans, partial=plan.partial, horizon=plan.months, paths=paths, seed=seed)
+    return {name: run(driver, market) for name, (driver, market) in plan.runs.items() if len(loans)}
+
+
+def _window(book: Book, earlier: EarlierFits | None) -> tuple[date, int]:
+    """The start and the length. With no setting and no earlier fit, it covers at most half of the history."""
+    facts, settings = book.facts, book.settings.backtest
+    history = place_of(facts.cut_off) - place_of(facts.first_month)
+    require(history, 2 * facts.step, "months of history")
+    back = max(min(settings.months, history // 2) // facts.step, 1) * facts.step
+    start = settings.month or (earlier.month if earlier else shift_month(facts.cut_off, -back))
+    months = min(settings.months, place_of(facts.cut_off) - place_of(start)) // facts.step * facts.step
+    if months < 1:
+        raise TooLittleData(
+            f"no report follows {start:%Y-%m}; set backtest.month to a month before the cut-off"
+        )
+    return start, months
+
+
+def _counts(book: Book, until: date) -> Integers:
+    known = (panel.filter(c("month") <= until) for (panel,) in book.shards(PANEL))
+    moves = pl.concat(
+        count_moves(
+            with_next_state(rows.select("loan_id", "month", "state", "balance").collect(), book.facts.step)
+        )
+        for rows in known
+    )
+    return counts_of(moves.group_by("from_state", "to_state").agg(c("n").sum()))
+
+
+def _model(book: Book, start: date, earlier: EarlierFits | None) -> tuple[Model, str] | None:
+    """The champion's kind of model, and its name. Features hold no later macro value, so the fit sees none."""
+    champion = MONTHLY.champion(book)
+    if champion is None or champion.name == "matrix":
+        return None
+    model = earlier.models.get(champion.name) if earlier and earlier.month == start else None
+    try:
+        model = model or MONTHLY.fitters[champion.name](MONTHLY.split(book, until=start))
+    except TooLittleData as reason:
+        note(
+            "warning", f"The back-test tests the matrix and not the champion: up to {start:%Y-%m}, {reason}."
+        )
+        return None
+    return model, f"the monthly {champion.name}"
+
+
+def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
+    end, ids = shift_month(start, months), loans.lazy().select("loan_id")
+    known = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "state")
+    records = known.join(ids, on="loan_id", how="semi").collect()
+    exits = records.lazy().select("loan_id", "exit_balance")
+    shards = (
+        panel.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
+        for (panel,) in book.shards(PANEL)
+    )
+    # A payoff after a gap, as in a quarterly book, has no opening balance to split.
+    amounts = {
+        "prepaid": pl.coalesce("prepaid", pl.when(c("state") == "prepaid").then("exit_balance")),
+        "defaulted": pl.when(c("state") == "liquidated").then("exit_balance"),
+        "end_balance": c("balance"),
+    }
+    cents = [(amount * 100).round().cast(pl.Int64).sum().alias(name) for name, amount in amounts.items()]
+    gone = (c("state") == "removed") | (~c("state").is_in(EXITS).fill_null(False) & (c("last_month") < end))
+    unseen = (
+        records.filter(gone, c("last_month") <= end)
+        .select(pl.coalesce("exit_balance", "balance").sum())
+        .item()
+    )
+    if (share := unseen / loans["balance"].sum()) > _MOST_UNSEEN:
+        note(
+            "warning",
+            f"{share:.0%} of the back-test's balance was removed or stopped reporting, so its actual "
+            "prepayments and liquidations are too low.",
+        )
+    sums = pl.concat(rows.group_by("month").agg(cents).collect() for rows in shards)
+    actual = sums.group_by("month").agg(pl.all().sum() / 100).sort("month")
+    require(len(actual), 1, f"reports of the loans follow {start:%Y-%m}")
+    return actual

@@ -1,0 +1,130 @@
+"""Compiled loops over a batch's model inputs. Importing them loads Numba, so they are imported on first use."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rollrate.cashflows.contracts import LANES, Integers
+from rollrate.compiled import compiled, inlined, vectorised
+from rollrate.models.learning.design import Matrix
+
+RAMP, BAND, MISSING = range(3)
+# Rows that are worked on together: few enough for the processor's nearest cache.
+_CHUNK = 4 * LANES
+# The head has so few bits that its multiples are exact.
+_LOG_2, _LOG_2_HEAD = math.log(2), 355 / 512
+_SERIES = tuple(np.float32(1 / math.factorial(power)) for power in reversed(range(8)))
+
+
+@vectorised
+def move_inputs(
+    numbers: Matrix, path: NDArray[np.uint32], paths: Matrix, balance: Matrix, values: Matrix
+) -> None:
+    """Fills `values`, inputs × months × loans, by the formula of `Motion`. Input k reads `paths[t, path[k]]`."""
+    loans = path.shape[1]
+    level = np.empty(loans, np.float32)
+    for k in range(len(values)):
+        shared = True
+        for i in range(loans):
+            shared &= path[k, i] == path[k, 0]
+        for t in range(values.shape[1]):
+            if shared:
+                value = paths[t, path[k, 0]]
+                for i in range(loans):
+                    level[i] = value
+            else:
+                for i in range(loans):
+                    level[i] = paths[t, path[k, i]]
+            for i in range(loans):
+                values[k, t, i] = (
+                    numbers[k, 0, i] + (numbers[k, 1, i] + numbers[k, 2, i] * balance[t, i]) * level[i]
+                )
+
+
+@inlined
+def _ranked(bits: np.int32) -> np.int32:
+    """Turns a float's bits into an integer of the same rank, and back."""
+    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
+
+
+@vectorised
+def _span(x: Matrix) -> tuple[np.float32, np.float32]:
+    """The least and greatest; both NaN if any is. Integers are compared, since that is done several at a time."""
+    least = most = _ranked(np.float32(x[0]).view(np.int32))
+    for i in range(len(x)):
+        rank = _ranked(np.float32(x[i]).view(np.int32))
+        least, most = min(least, rank), max(most, rank)
+    low, high = np.int32(_ranked(least)).view(np.float32), np.int32(_ranked(most)).view(np.float32)
+    return (low, high) if low <= high else (np.float32(np.nan), np.float32(np.nan))
+
+
+@inlined
+def _term(form: int, x: Any, low: Any, high: Any, fill: Any) -> Any:
+    if form == RAMP:
+        known = x if x == x else fill
+        above = known if known > low else low
+        return (above if above < high else high) - low
+    return np.float32((x >= low) & (x < high) if form == BAND else x != x)
+
+
+@vectorised
+def add_terms(
+    values: Matrix, terms: Integers, limits: Matrix, weights: Matrix, start: Matrix, scores: Matrix
+) -> None:
+    """Fills `scores`, outputs × rows, with each loan's `start` plus its weighted terms.
+
+    `values` is inputs × rows. A row of `terms` is an input and a form, and one of `limits` is low, high and fill.
+    """
+    outputs, rows = scores.shape
+    column, sums = np.zeros(_CHUNK, np.float32), np.empty((outputs, _CHUNK), np.float32)
+    shift, least, most = np.empty(outputs, np.float32), np.float32(0), np.float32(0)
+    starts = np.empty_like(sums)
+    for m in range(outputs):
+        for i in range(_CHUNK):
+            starts[m, i] = start[m, i % LANES]
+    for first in range(0, rows, _CHUNK):
+        count = min(_CHUNK, rows - first)
+        for m in range(outputs):
+            shift[m] = 0
+            for i in range(count):
+                sums[m, i] = starts[m, i]
+        for j in range(len(terms)):
+            k, form, low, high, fill = terms[j, 0], terms[j, 1], limits[j, 0], limits[j, 1], limits[j, 2]
+            if j == 0 or k != terms[j - 1, 0]:
+                least, most = _span(values[k, first : first + count])
+            # Most of a spline's ramps are at one end for all of these rows, and only shift the scores.
+            if most < low or least >= high or (form == MISSING and least == least):
+                level = _term(form, least, low, high, fill)
+                for m in range(outputs):
+                    shift[m] += weights[j, m] * level
+                continue
+            x = values[k, first : first + count]
+            for i in range(count):
+                column[i] = _term(form, x[i], low, high, fill)
+            for m in range(outputs):
+                weight = weights[j, m]
+                if weight != 0:
+                    for i in range(count):
+                        sums[m, i] += weight * column[i]
+        for m in range(outputs):
+            out, by = scores[m, first : first + count], shift[m]
+            for i in range(count):
+                out[i] = sums[m, i] + by
+
+
+@partial(compiled, fastmath={"contract"})
+def exponentiate(x: Matrix) -> None:
+    """`exp` in place, as 2ⁿ times a series in what is left. Values are first held within ± 80, to stay finite."""
+    f = np.float32
+    for i in range(len(x)):
+        above = f(-80) if x[i] < f(-80) else x[i]
+        held = f(80) if above > f(80) else above
+        n = np.floor(held * f(1 / _LOG_2) + f(0.5))
+        rest = held - n * f(_LOG_2_HEAD) - n * f(_LOG_2 - _LOG_2_HEAD)
+        series = f(0)
+        for coefficient in _SERIES:
+            series = series * rest + coefficient
+        x[i] = series * np.int32((np.int32(n) + 127) << 23).view(np.float32)

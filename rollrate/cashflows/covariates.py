@@ -1,0 +1,109 @@
+"""The months ahead of some loans, a batch at a time, and the model inputs in each."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.cashflows.contracts import LANES, Integers
+from rollrate.cashflows.paths import Motion, motions
+from rollrate.macro.market import Market
+from rollrate.models.learning.design import Design, Matrix, Term, numbers
+
+_FORMS = ("ramp", "band", "missing")
+# Below any ramp's start.
+_OFF = -1e30
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`LANES` loans. A row is a month of a loan, and month 0 holds what decides its first move."""
+
+    places: Integers
+    """Each loan's row in the portfolio."""
+    values: Matrix
+    """The inputs that move, as inputs × months × loans."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+
+class Months:
+    """`loans` come from `with_contract`. Inputs that do not move are worked on once for each loan."""
+
+    def __init__(
+        self, loans: pl.DataFrame, terms: Collection[Term], market: Market | None, length: int
+    ) -> None:
+        self.loans = loans
+        found = motions(loans, {term.field for term in terms}, market, length)
+        moving = {
+            (term.field, term.when): self._where(found[term.field], term)
+            for term in terms
+            if term.field in found
+        }
+        self._slots = {key: slot for slot, key in enumerate(moving)}
+        self._numbers = np.empty((len(moving), 3, len(loans)), np.float32)
+        self._path = np.empty((len(moving), len(loans)), np.uint32)
+        paths = [np.empty((length, 0))]
+        for slot, motion in enumerate(moving.values()):
+            for out, value in zip(
+                self._numbers[slot], (motion.base, motion.slope, motion.per_balance), strict=True
+            ):
+                out[:] = value
+            self._path[slot] = motion.path + sum(each.shape[1] for each in paths)
+            paths.append(motion.paths)
+        self._paths = np.ascontiguousarray(np.hstack(paths), np.float32)
+
+    def _where(self, motion: Motion, term: Term) -> Motion:
+        """A ramp that counts only for some loans reads an input of its own, which is below it for the others."""
+        if term.when is None:
+            return motion
+        counts = numbers(self.loans, term.when[0]) == term.when[1]
+        base, slope = np.where(counts, motion.base, _OFF), np.where(counts, motion.slope, 0)
+        return motion._replace(base=base, slope=slope)
+
+    def batch(self, places: Integers, balance: Matrix) -> Batch:
+        """`balance` is months × loans."""
+        from rollrate.cashflows.covariate_kernels import move_inputs
+
+        values = np.empty((len(self._slots), *balance.shape), np.float32)
+        move_inputs(
+            self._numbers.take(places, axis=2), self._path.take(places, axis=1), self._paths, balance, values
+        )
+        return Batch(places, values)
+
+    def values(self, batch: Batch, name: str) -> Matrix:
+        """A numeric input, as months × loans."""
+        if (name, None) in self._slots:
+            return batch.values[self._slots[name, None]]
+        return np.broadcast_to(numbers(self.loans[batch.places], name).astype(np.float32), batch.shape)
+
+    def linear(
+        self, design: Design, weights: NDArray[Any], intercepts: Any = 0.0
+    ) -> Callable[[Batch], Matrix]:
+        """Gives a batch's `design.matrix(rows) @ weights + intercepts`, as outputs × rows."""
+        from rollrate.cashflows.covariate_kernels import add_terms
+
+        moves = np.array([(term.field, term.when) in self._slots for term in design.terms], bool)
+        moving = design.keep(np.flatnonzero(moves)).terms
+        scaled = weights[moves] / np.array([term.scale for term in moving])[:, None]
+        still = design.keep(np.flatnonzero(~moves)).matrix(self.loans) @ weights[~moves].astype(np.float32)
+        start = (still + (intercepts - np.array([term.centre for term in moving]) @ scaled)).astype(
+            np.float32
+        )
+        terms = np.array([(self._slots[t.field, t.when], _FORMS.index(t.form)) for t in moving], np.int64)
+        limits = np.array([(term.low, term.high, term.fill) for term in moving], np.float32)
+        fixed = terms.reshape(-1, 2), limits.reshape(-1, 3), np.ascontiguousarray(scaled, np.float32)
+
+        def scores(batch: Batch) -> Matrix:
+            rows = batch.shape[0] * LANES
+            found = np.empty((weights.shape[1], rows), np.float32)
+            values = batch.values.reshape(len(batch.values), rows)
+            add_terms(values, *fixed, start[batch.places].T.copy(), found)
+            return found
+
+        return scores

@@ -1,0 +1,169 @@
+"""Project a portfolio, a batch of loans at a time, so that memory does not grow with its months."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date
+from functools import reduce
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from rollrate.basis import Basis
+from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, TERMS, Integers
+from rollrate.cashflows.covariates import Batch, Months
+from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.transition_models import Driver
+from rollrate.macro.market import Market
+from rollrate.macro.scenario import MARKET_INPUTS
+from rollrate.models.learning.model import Floats
+from rollrate.models.solvers.blas import one_thread
+from rollrate.months import shift_month
+
+c = pl.col
+Ranges = dict[tuple[str, str], tuple[float, float]]
+FLOWS = ("begin_balance", "scheduled_principal", "prepaid", "defaulted", "end_balance", "interest", "loss")
+WATCHED_MONTHS = 36
+"""Inputs are set against the models' ranges over this many months."""
+# The loans that a thread takes at a time.
+_GROUP = 8 * LANES
+_NO_LOSS = Severity(mean=0, basis=Basis("assumed", "losses are not wanted"))
+
+
+@dataclass(frozen=True)
+class Projection:
+    start: date
+    expected: Floats
+    """Months × `FLOWS`."""
+    simulated: Floats
+    """Months × paths × `FLOWS`."""
+    loans: pl.DataFrame
+    """`loan_id`, `pd_12m`, and the discounted `ecl_12m` and `ecl_lifetime`."""
+    watched: float
+    """The opening balance, added up over each loan's watched months."""
+    outside: dict[tuple[str, str], float]
+    """By model and market input, the part of that which is beyond the model's range."""
+
+    @property
+    def flows(self) -> pl.DataFrame:
+        """The expected flows, with their `month`."""
+        dates = pl.Series(
+            "month", [shift_month(self.start, ahead + 1) for ahead in range(len(self.expected))]
+        )
+        return pl.DataFrame(self.expected, schema=FLOWS, orient="row").insert_column(0, dates)
+
+    def __add__(self, other: Self) -> "Projection":
+        """The projection of both portfolios together."""
+        return Projection(
+            self.start,
+            _added(self.expected, other.expected),
+            _added(self.simulated, other.simulated),
+            pl.concat([self.loans, other.loans]),
+            self.watched + other.watched,
+            {key: amount + other.outside[key] for key, amount in self.outside.items()},
+        )
+
+
+def _added(one: Floats, other: Floats) -> Floats:
+    shorter, longer = sorted((one, other), key=len)
+    return np.concatenate([longer[: len(shorter)] + shorter, longer[len(shorter) :]])
+
+
+def project(
+    loans: pl.DataFrame,
+    driver: Driver,
+    market: Market | None,
+    severity: Severity = _NO_LOSS,
+    *,
+    partial: float = 0.0,
+    horizon: int | None = None,
+    paths: int = 0,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Projection:
+    """`loans` come from `with_contract`. They run until they are gone, or for `horizon` months.
+
+    `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
+    The result does not depend on `threads`, which defaults to the cores available.
+    """
+    from rollrate.cashflows.flow_kernels import amortise, expect, simulate
+    from rollrate.compiled import default_threads
+
+    terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()
+    due = loans["due"].to_numpy()
+    lives = np.clip(due + RUN_ON_MONTHS, 1, horizon)
+    length, ranges = horizon or int(lives.max()), _market_ranges(driver, severity)
+    results = np.zeros((3, len(loans)))
+
+    def run(group: Integers) -> list[Floats]:
+        expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
+        outside = np.zeros(len(ranges) + 1)
+        for own in _cut(group, LANES):
+            # A short batch is filled with loans that owe nothing.
+            places, batch_terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
+            batch_terms[:, : len(own)] = terms[:, own]
+            owed, seen = amortise(batch_terms, lives[own].max(), float(partial))
+            batch = months.batch(places, seen)
+            chances = odds(batch)
+            moves = driver.fixed, driver.rows, chances.reshape(len(chances), *batch.shape), driver.step
+            arguments = (
+                batch_terms,
+                owed,
+                severity.at(scores(batch)[0]).reshape(batch.shape),
+                moves,
+                float(partial),
+            )
+            results[:, own] = expect(*arguments, expected)[:, : len(own)]
+            if paths:
+                simulate(*arguments, keys[own], simulated)
+            if ranges:
+                outside += _outside(months, batch, batch_terms, ranges)
+        return [expected, simulated, outside]
+
+    with one_thread():
+        months = Months(loans, [*driver.design.terms, *severity.design.terms], market, length)
+        odds, scores = driver.odds(months), months.linear(severity.design, severity.coefficients[:, None])
+        pool = ThreadPoolExecutor(threads or default_threads())
+        try:
+            # Loans that end at about the same time go together. Groups are added in order, whoever ran them.
+            totals = pool.map(run, _cut(np.argsort(due, kind="stable"), _GROUP))
+            expected, simulated, outside = reduce(lambda one, other: list(map(np.add, one, other)), totals)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    pd, early, later = results
+    risks = {
+        "loan_id": loans["loan_id"],
+        "pd_12m": pd.clip(0, 1),
+        "ecl_12m": early,
+        "ecl_lifetime": early + later,
+    }
+    beyond = dict(zip(ranges, outside[1:].tolist(), strict=True))
+    return Projection(loans["month"][0], expected, simulated, pl.DataFrame(risks), outside[0], beyond)
+
+
+def _cut(places: Integers, size: int) -> Iterator[Integers]:
+    return (places[first : first + size] for first in range(0, len(places), size))
+
+
+def _market_ranges(driver: Driver, severity: Severity) -> Ranges:
+    """The range that each model has seen, of each input that a scenario can move."""
+    return {
+        (model, name): ranges[name]
+        for model, ranges in (("monthly", driver.ranges), ("severity", severity.design.ranges))
+        for name in MARKET_INPUTS
+        if name in ranges
+    }
+
+
+def _outside(months: Months, batch: Batch, terms: Floats, ranges: Ranges) -> list[float]:
+    """The opening balance of the watched rows, and then of those beyond each range."""
+    ahead = np.arange(min(batch.shape[0], WATCHED_MONTHS))[:, None]
+    weights = terms[TERMS.index("balance")] * (ahead < terms[TERMS.index("due")].clip(1))
+    totals = [weights.sum()]
+    for (_, name), ends in ranges.items():
+        values, (low, high) = months.values(batch, name)[:WATCHED_MONTHS], ends
+        # Inputs are in single precision, and one held at the end of its range is not beyond it.
+        margin = 1e-5 * (high - low)
+        totals.append(np.vdot(weights, (values < low - margin) | (values > high + margin)))
+    return totals

@@ -1,0 +1,265 @@
+"""The two compiled engines. Importing them loads Numba, so they are imported on first use.
+
+A loan carries its `balance`, its unpaid `interest`, and its `share`: what part prepayments have left of its
+schedule. A loan that ends a month current or prepaid pays all that interest and all principal down to its share
+of the schedule. One that ends it late pays nothing. These rules are linear in the three amounts, so following
+their expected values in each state is exact.
+
+Each function takes a batch of `LANES` loans, whose `terms` have a row for each of `contract.TERMS`.
+Numba's cache freezes imported constants, so touch this file and `covariate_kernels.py` after changing one.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, Integers
+from rollrate.cashflows.transition_models import CURRENT, DEFAULT, EVEN, LIQUIDATED, PREPAID
+from rollrate.compiled import compiled, inlined, vectorised
+from rollrate.models.learning.design import Matrix
+from rollrate.models.learning.model import Floats
+
+# Places in `TERMS`, and in the engine's `FLOWS`.
+STATE, BALANCE, DEFERRED, ACCRUED, RATE, PRINCIPAL, GROWTH, BEHIND, WAITING, DUE = range(10)
+BEGIN, SCHEDULED, PREPAYMENT, DEFAULTED, END, INTEREST, LOSS = range(7)
+# What `expect` follows. The shares and balances of paths that default within a year are `EARLY` places further on.
+SHARE, OWING, UNPAID, CHANCE, EARLY = range(5)
+YEAR = 12
+
+Amounts = tuple[float, ...]
+Moves = tuple[Floats, Integers, NDArray[Any], int]
+"""A driver's `fixed` and `rows`, its odds as moves × months × loans, and its `step`."""
+
+
+@vectorised
+def amortise(terms: Floats, months: int, partial: float) -> tuple[Floats, Matrix]:
+    """By month and loan: what is owed once every instalment due by its end is paid, and the balance models see.
+
+    Inputs cannot depend on the path, so that balance runs down as a current loan's does, until its last month.
+    """
+    owed, seen = np.empty((months, LANES)), np.empty((months, LANES), np.float32)
+    left, principal, scale, balance = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+    for i in range(terms.shape[1]):
+        left[i], principal[i], balance[i] = terms[BALANCE, i], terms[PRINCIPAL, i], terms[BALANCE, i]
+        for _ in range(int(terms[BEHIND, i])):
+            left[i] -= principal[i]
+            principal[i] *= 1 + terms[GROWTH, i]
+        start = max(left[i], terms[DEFERRED, i])
+        if start > 0:
+            scale[i] = terms[BALANCE, i] / start
+    for t in range(months):
+        for i in range(terms.shape[1]):
+            paying = t >= terms[WAITING, i]
+            left[i] -= paying * principal[i]
+            principal[i] *= 1 + paying * terms[GROWTH, i]
+        for i in range(terms.shape[1]):
+            floor = terms[DEFERRED, i]
+            owed[t, i] = (t + 1 < terms[DUE, i]) * (left[i] if left[i] > floor else floor)
+        for i in range(terms.shape[1]):
+            seen[t, i] = balance[i]
+            scale[i] *= 1 - partial
+            balance[i] = owed[t, i] * scale[i] if owed[t, i] > 0 else balance[i]
+    return owed, seen
+
+
+@vectorised
+def _chances(moves: Moves, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
+    """Fills `p`, live states × next states × loans. A current loan pays at maturity, and a late one cannot run on."""
+    fixed, rows, odds, step = moves
+    loans = np.uint64(len(scale))
+    for state in range(4):
+        # A total above 0, even where no move has odds.
+        even, spare = 1e-300, 1.0
+        for to in range(6):
+            even += rows[state, to] == EVEN
+            spare -= fixed[state, to]
+        for i in range(loans):
+            scale[i] = even
+        for to in range(6):
+            row = rows[state, to]
+            if row >= 0:
+                for i in range(loans):
+                    scale[i] += odds[row, t, i]
+        for i in range(loans):
+            scale[i] = spare / scale[i]
+        for to in range(6):
+            row, least = rows[state, to], fixed[state, to]
+            if row >= 0:
+                for i in range(loans):
+                    p[state, to, i] = least + scale[i] * odds[row, t, i]
+            else:
+                weight = np.float64(row == EVEN)
+                for i in range(loans):
+                    p[state, to, i] = least + scale[i] * weight
+    waits = (t + 1) % step > 0
+    if not waits and t + 1 < first_due:
+        return
+    for i in range(LANES):
+        overdue = t + 1 - terms[DUE, i]
+        if waits or overdue >= 0:
+            for state in range(4 if waits or overdue >= RUN_ON_MONTHS else 1):
+                certain = LIQUIDATED if state != CURRENT and overdue >= RUN_ON_MONTHS else state
+                for to in range(6):
+                    p[state, to, i] = to == certain
+
+
+@inlined
+def _by_state(held: Floats, amount: int, i: int) -> Amounts:
+    return held[amount, 0, i], held[amount, 1, i], held[amount, 2, i], held[amount, 3, i]
+
+
+@inlined
+def _into(amounts: Amounts, p: Floats, to: int, i: int) -> float:
+    """How much of an amount moves to a state."""
+    return (
+        amounts[0] * p[0, to, i]
+        + amounts[1] * p[1, to, i]
+        + amounts[2] * p[2, to, i]
+        + amounts[3] * p[3, to, i]
+    )
+
+
+@inlined
+def _moved(x: Amounts, p: Floats, i: int) -> Amounts:
+    return (
+        _into(x, p, 0, i),
+        _into(x, p, 1, i),
+        _into(x, p, 2, i),
+        _into(x, p, 3, i),
+        _into(x, p, 4, i),
+        _into(x, p, 5, i),
+    )
+
+
+@inlined
+def _hold(held: Floats, amount: int, i: int, current: float, moved: Amounts) -> None:
+    held[amount, 0, i], held[amount, 1, i], held[amount, 2, i], held[amount, 3, i] = (
+        current,
+        moved[1],
+        moved[2],
+        moved[3],
+    )
+
+
+@vectorised
+def expect(
+    terms: Floats, owed: Floats, severity: Floats, moves: Moves, partial: float, flows: Floats
+) -> Floats:
+    """Adds expected flows to `flows`. Returns the loans' 12-month PDs, and their early and later discounted loss."""
+    held, p = np.zeros((6, 4, LANES)), np.empty((4, 6, LANES))
+    results, discount = np.zeros((3, LANES)), np.ones(LANES)
+    for i in range(LANES):
+        state = int(terms[STATE, i])
+        layer = EARLY if state == DEFAULT else 0
+        held[layer + SHARE, state, i], held[layer + OWING, state, i] = 1, terms[BALANCE, i]
+        held[UNPAID, state, i], held[CHANCE, state, i] = terms[ACCRUED, i], state != DEFAULT
+        results[0, i] = state == DEFAULT
+    first_due, scratch = min(terms[DUE]), np.empty(LANES)
+    for t in range(len(owed)):
+        _chances(moves, terms, first_due, t, p, scratch)
+        begin = scheduled = prepaid = defaulted = end = received = loss = 0.0
+        for i in range(LANES):
+            discount[i] /= 1 + terms[RATE, i]
+            for state in range(4):
+                balance = held[OWING, state, i] + held[EARLY + OWING, state, i]
+                share = held[SHARE, state, i] + held[EARLY + SHARE, state, i]
+                held[UNPAID, state, i] += (balance - share * terms[DEFERRED, i]) * terms[RATE, i]
+                begin += balance
+        for i in range(LANES):
+            interest = _moved(_by_state(held, UNPAID, i), p, i)
+            received += interest[CURRENT] + interest[PREPAID]
+            _hold(held, UNPAID, i, 0.0, interest)
+        for layer in (0, EARLY):
+            for i in range(LANES):
+                shares = _moved(_by_state(held, layer + SHARE, i), p, i)
+                owing = _moved(_by_state(held, layer + OWING, i), p, i)
+                left, lost = owed[t, i], owing[LIQUIDATED] * severity[t, i]
+                stays = shares[CURRENT] * (1 - partial) if left > 0 else 0.0
+                scheduled += owing[CURRENT] + owing[PREPAID] - (shares[CURRENT] + shares[PREPAID]) * left
+                prepaid += (shares[CURRENT] * partial + shares[PREPAID]) * left
+                defaulted += owing[LIQUIDATED]
+                end += stays * left + owing[1] + owing[2] + owing[3]
+                loss += lost
+                results[1 if layer == EARLY or t < YEAR else 2, i] += lost * discount[i]
+                _hold(held, layer + SHARE, i, stays, shares)
+                _hold(held, layer + OWING, i, stays * left, owing)
+        if t < YEAR:
+            for i in range(LANES):
+                chance = _moved(_by_state(held, CHANCE, i), p, i)
+                _hold(held, CHANCE, i, chance[CURRENT], chance)
+                results[0, i] += chance[DEFAULT] + chance[LIQUIDATED]
+                held[EARLY + SHARE, DEFAULT, i] += held[SHARE, DEFAULT, i]
+                held[EARLY + OWING, DEFAULT, i] += held[OWING, DEFAULT, i]
+                held[SHARE, DEFAULT, i] = held[OWING, DEFAULT, i] = held[CHANCE, DEFAULT, i] = 0
+        for flow, total in enumerate((begin, scheduled, prepaid, defaulted, end, received, loss)):
+            flows[t, flow] += total
+    return results
+
+
+@compiled
+def _mixed(x: np.uint64) -> np.uint64:
+    """SplitMix64's output function."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@compiled
+def simulate(
+    terms: Floats,
+    owed: Floats,
+    severity: Floats,
+    moves: Moves,
+    partial: float,
+    keys: NDArray[np.uint64],
+    flows: Floats,
+) -> None:
+    """Adds to `flows`, months × paths × `FLOWS`. A draw depends only on the loan's key, the path and the month."""
+    paths = flows.shape[1]
+    # Each loan's open paths come first in its row, so that closed ones cost nothing.
+    open_paths = np.full(len(keys), paths)
+    numbers, states = np.empty((len(keys), paths), np.uint32), np.empty((len(keys), paths), np.uint8)
+    amounts = np.empty((len(keys), paths, 3))
+    for i in range(len(keys)):
+        for path in range(paths):
+            numbers[i, path], states[i, path] = path, int(terms[STATE, i])
+            amounts[i, path, 0], amounts[i, path, 1], amounts[i, path, 2] = (
+                1.0,
+                terms[BALANCE, i],
+                terms[ACCRUED, i],
+            )
+    p = np.empty((4, 6, LANES))
+    first_due, scratch = min(terms[DUE]), np.empty(LANES)
+    for t in range(len(owed)):
+        _chances(moves, terms, first_due, t, p, scratch)
+        for i in range(len(keys)):
+            stream, kept = _mixed(keys[i] ^ _mixed(np.uint64(t + 1))), 0
+            deferred, rate = terms[DEFERRED, i], terms[RATE, i]
+            for slot in range(open_paths[i]):
+                path, state = numbers[i, slot], states[i, slot]
+                share, balance, interest = amounts[i, slot, 0], amounts[i, slot, 1], amounts[i, slot, 2]
+                bits = _mixed(stream + np.uint64(path) * np.uint64(0x9E3779B97F4A7C15))
+                draw, to = np.int64(bits >> np.uint64(11)) * 2.0**-53 - p[state, 0, i], 0
+                while draw >= 0 and to < LIQUIDATED:
+                    to += 1
+                    draw -= p[state, to, i]
+                flows[t, path, BEGIN] += balance
+                interest += (balance - share * deferred) * rate
+                if to == LIQUIDATED:
+                    flows[t, path, DEFAULTED] += balance
+                    flows[t, path, LOSS] += balance * severity[t, i]
+                    continue
+                if to == CURRENT or to == PREPAID:  # noqa: SIM109  (Numba loops over a tuple.)
+                    left, early = share * owed[t, i], partial if to == CURRENT else 1.0
+                    flows[t, path, SCHEDULED] += balance - left
+                    flows[t, path, PREPAYMENT] += left * early
+                    flows[t, path, INTEREST] += interest
+                    share, balance, interest = share * (1 - early), left * (1 - early), 0.0
+                    if balance == 0:
+                        continue
+                flows[t, path, END] += balance
+                numbers[i, kept], states[i, kept] = path, to
+                amounts[i, kept, 0], amounts[i, kept, 1], amounts[i, kept, 2] = share, balance, interest
+                kept += 1
+            open_paths[i] = kept

@@ -1,0 +1,84 @@
+"""The odds of each move in each month of a batch, for each kind of driver.
+
+Each function prepares for a portfolio, and returns a function from a batch to an array of moves × rows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.cashflows.covariates import Batch, Months
+from rollrate.cashflows.standard import monthly_rates
+from rollrate.models.learning.network import Network
+from rollrate.models.transition.logit import MonthlyLogit
+from rollrate.panel.states import CHAIN, LIVE
+from rollrate.settings.risk import Assumptions
+
+Odds = Callable[[Batch], NDArray[Any]]
+_CACHED_ROWS = 1024
+
+
+def _exp(scores: NDArray[np.float32]) -> NDArray[np.float32]:
+    from rollrate.cashflows.covariate_kernels import exponentiate
+
+    exponentiate(scores.reshape(-1))
+    return scores
+
+
+def no_odds(months: Months) -> Odds:
+    return lambda batch: np.empty((0, np.prod(batch.shape)), np.float32)
+
+
+def logit_odds(model: MonthlyLogit, months: Months) -> Odds:
+    """For each of the model's moves."""
+    if not model.moves:
+        return no_odds(months)
+    weights = np.column_stack([move.coefficients for move in model.moves])
+    linear = months.linear(model.design, weights, np.array([move.intercept for move in model.moves]))
+
+    return lambda batch: _exp(linear(batch))
+
+
+def network_odds(model: Network, states: list[int], months: Months) -> Odds:
+    """From each of `states` to all of `CHAIN`. The state only shifts the first layer, so the rest is shared."""
+    own = np.array([term.field == "state" for term in model.design.terms])
+    flags = model.design.keep(np.flatnonzero(own)).matrix(pl.DataFrame({"state": LIVE}))[states]
+    others = model.design.keep(np.flatnonzero(~own))
+    linears = [months.linear(others, member.layers[0].weights[~own]) for member in model.members]
+
+    def odds(batch: Batch) -> NDArray[Any]:
+        scores = np.zeros((len(states), len(CHAIN), np.prod(batch.shape)), np.float32)
+        for member, linear in zip(model.members, linears, strict=True):
+            first, *later = member.layers
+            shared, shifts = linear(batch), flags @ first.weights[own] + first.biases
+            for start in range(0, shared.shape[1], _CACHED_ROWS):
+                rows = slice(start, start + _CACHED_ROWS)
+                for total, shift in zip(scores, shifts, strict=True):
+                    x = shared[:, rows] + shift[:, None]
+                    for layer in later:
+                        x = layer.weights.T @ np.maximum(x, member.slope * x, out=x)
+                        x += layer.biases[:, None]
+                    total[:, rows] += x
+        scores /= len(model.members) * model.temperature
+        scores += model.offsets[states, :, None].astype(np.float32)
+        scores -= scores.max(axis=1, keepdims=True)
+        return _exp(scores.reshape(-1, scores.shape[2]))
+
+    return odds
+
+
+def speed_odds(assumptions: Assumptions, months: Months) -> Odds:
+    """Of paying as due, prepaying and defaulting."""
+    ages = months.loans["age"].fill_null(0).to_numpy()
+
+    def odds(batch: Batch) -> NDArray[Any]:
+        age = (np.arange(1, batch.shape[0] + 1)[:, None] + ages[batch.places]).ravel().clip(0)
+        each_age = np.arange(age.max() + 1)
+        mdr = monthly_rates(each_age, mdr=None, cdr=assumptions.cdr, sda=assumptions.sda)
+        smm = np.minimum(monthly_rates(each_age, smm=None, cpr=assumptions.cpr, psa=assumptions.psa), 1 - mdr)
+        return np.array([1 - mdr - smm, smm, mdr]).take(age, axis=1)
+
+    return odds

@@ -1,0 +1,208 @@
+"""Severity: net loss over the balance liquidated. Modelled, else the book's mean, else assumed."""
+
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.basis import BASIS, Basis
+from rollrate.book import Book
+from rollrate.features.build import FEATURES
+from rollrate.models.learning.design import Design, quantiles, spline, usable
+from rollrate.models.learning.model import Array, Data, Floats
+from rollrate.models.solvers.blas import one_thread
+from rollrate.notes import note
+from rollrate.panel.tables import LOANS
+from rollrate.tables import Column, Frames, Table
+
+c = pl.col
+SEVERITY_FILE = "severity.json"
+ASSUMED_SEVERITY = {"mortgage": 0.25, "consumer": 0.85}
+FIELDS = {"indexed_ltv": "indexed LTV", "insurance": "insurance", "original_balance": "size"}
+_FOLDS = 5
+_BANDS = 5
+# A model must cut the mean's squared error by this share, on liquidations that it was not fitted to.
+_LEAST_GAIN = 0.02
+# The width of the bend by which fitted severity levels off at 0.
+_BEND = 0.05
+_RIDGE = 1e-4
+_MOST_STEPS = 2_000
+
+SEVERITY = Table(
+    "severity",
+    "The severity that projections use, and the liquidations behind it.",
+    (),
+    (
+        Column("liquidations", "count", "Liquidations with a known loss."),
+        Column("exit_balance", "money", "What they owed."),
+        Column("net_loss", "money", "What they lost."),
+        Column("severity", "fraction", "Their mean by balance, or the assumed severity."),
+        Column("explained", "fraction", "Share of squared error that a regression removes, cross-validated."),
+        *BASIS,
+    ),
+)
+SEVERITY_FIT = Table(
+    "severity_fit",
+    "Actual and fitted severity along each input of the severity model.",
+    (
+        Column("field", "text", "The input.", tuple(FIELDS)),
+        Column("band", "count", "From the lowest values up."),
+    ),
+    (
+        Column("value", "number", "The input's mean in the band."),
+        Column("liquidations", "count", "Liquidations in the band."),
+        Column("actual", "fraction", "Their severity."),
+        Column("fitted", "fraction", "The model's."),
+    ),
+)
+
+
+class Severity(Data):
+    """A line in the design's terms that levels off at 0, or with no terms one figure for all loans.
+
+    Single losses may be negative. But a straight line would give gains to the many loans that are safer than
+    any yet liquidated, and those would offset real losses.
+    """
+
+    mean: float
+    basis: Basis
+    design: Design = Design(terms=[])
+    coefficients: Array = np.zeros(0)
+    intercept: float = 0.0
+
+    @classmethod
+    def of(cls, book: Book) -> Self:
+        """What the `severity` step saved."""
+        saved = book.load(SEVERITY_FILE)
+        if saved is None:
+            raise LookupError("severity is not upstream of this step. Add it to the step's needs.")
+        return cls.model_validate_json(saved)
+
+    def predict(self, rows: pl.DataFrame) -> Floats:
+        return self.at((self.design.matrix(rows) * self.coefficients).sum(axis=1))
+
+    def at(self, scores: NDArray[Any]) -> Floats:
+        """From the design's terms times the coefficients."""
+        if not self.design.terms:
+            return np.full(len(scores), self.mean)
+        return _bent(self.intercept + scores).astype(float)
+
+
+def _bent(line: Floats) -> Floats:
+    # This is `_BEND * logaddexp(0, line / _BEND)`, in steps that NumPy does many times faster.
+    return np.maximum(line, 0) + _BEND * np.log(1 + np.exp(-np.abs(line) / _BEND))
+
+
+def build_severity(book: Book) -> Frames:
+    rows = _liquidations(book)
+    severity, explained = _choose(book, rows)
+    if severity.basis.kind == "assumed":
+        note("assumed", f"The severity is assumed: {severity.basis.source}.")
+    elif severity.mean <= 0:
+        note(
+            "warning",
+            f"The book's {len(rows):,} liquidations show no net loss, so projected losses are not above 0.",
+        )
+    book.save(SEVERITY_FILE, severity.model_dump_json().encode())
+    totals = (len(rows), rows["exit_balance"].sum(), rows["net_loss"].sum())
+    summary = [(*totals, severity.mean, explained, *severity.basis)]
+    return {
+        SEVERITY.name: pl.DataFrame(summary, schema=SEVERITY.schema, orient="row"),
+        SEVERITY_FIT.name: _bands(severity, rows),
+    }
+
+
+def _liquidations(book: Book) -> pl.DataFrame:
+    """Those with a known loss, each with its inputs in its last open month."""
+    parts = []
+    for loans, features in book.shards(LOANS, FEATURES):
+        lost = loans.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
+        inputs = features.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
+        parts.append(
+            lost.select("loan_id", "exit_balance", "net_loss").join(inputs, on="loan_id", how="left")
+        )
+    rows = pl.concat(part.collect() for part in parts).sort("loan_id")
+    return rows.with_columns(weight="exit_balance", severity=c("net_loss") / c("exit_balance"))
+
+
+def _choose(book: Book, rows: pl.DataFrame) -> tuple[Severity, float | None]:
+    """The severity, and the share of error that a regression removes if one was tried."""
+    settings = book.settings
+    if (given := settings.assumptions.severity) is not None:
+        return Severity(
+            mean=given, basis=Basis("assumed", f"{given:.1%}, from assumptions.severity in book.toml")
+        ), None
+    if len(rows) < settings.loss.min_liquidations:
+        value = settings.loss.lgd or ASSUMED_SEVERITY[book.facts.asset_class]
+        source = (
+            f"{value:.1%}{' as in loss.lgd' if settings.loss.lgd else ''}, because the book has {len(rows):,} of the "
+            f"{settings.loss.min_liquidations:,} liquidations with a known loss that are needed; "
+            "set assumptions.severity in book.toml to change it"
+        )
+        return Severity(mean=value, basis=Basis("assumed", source)), None
+    mean = _mean(rows)
+    explained = _explained(rows) if len(rows) >= settings.models.min_events and mean > 0 else None
+    if explained is not None and explained >= _LEAST_GAIN:
+        return _regress(rows), explained
+    return Severity(
+        mean=mean, basis=Basis("observed", f"{mean:.1%}, the mean of {len(rows):,} liquidations")
+    ), explained
+
+
+def _mean(rows: pl.DataFrame) -> float:
+    return float(np.average(rows["severity"], weights=rows["weight"]))
+
+
+@one_thread()
+def _regress(rows: pl.DataFrame) -> Severity:
+    """Leaves errors, weighted by balance, uncorrelated with each term. So fitted losses add up to actual ones."""
+    terms = [
+        term
+        for field in usable(rows, FIELDS)
+        for term in spline(
+            rows, field, quantiles(rows, field, [0.5]) if field == "indexed_ltv" else (), tail=0.025
+        )
+    ]
+    design, mean = Design.fit(rows, terms), _mean(rows)
+    x = np.column_stack([np.ones(len(rows)), design.matrix(rows)])
+    actual, weights = rows["severity"].to_numpy(), rows["weight"].to_numpy() / rows["weight"].sum()
+    ridge, fitted = np.diag([0, *[_RIDGE] * len(design.terms)]), np.zeros(x.shape[1])
+    # The bend's slope is at most 1, so least-squares steps on the errors can never overshoot.
+    inverse = np.linalg.inv(x.T * weights @ x + ridge)
+    for _ in range(_MOST_STEPS):
+        step = inverse @ (x.T @ (weights * (actual - _bent(x @ fitted))) - ridge @ fitted)
+        fitted += step
+        if np.abs(step).max() < 1e-10:
+            break
+    inputs = ", ".join(FIELDS[field] for field in design.inputs)
+    source = f"a regression on {inputs} over {len(rows):,} liquidations, whose mean is {mean:.1%}"
+    basis = Basis("modelled", source)
+    return Severity(mean=mean, basis=basis, design=design, intercept=fitted[0], coefficients=fitted[1:])
+
+
+def _explained(rows: pl.DataFrame) -> float:
+    fold, errors = pl.int_range(pl.len()) % _FOLDS, np.zeros(2)
+    for held_out in range(_FOLDS):
+        model, held = _regress(rows.filter(fold != held_out)), rows.filter(fold == held_out)
+        actual, weights = held["severity"].to_numpy(), held["weight"].to_numpy()
+        errors += [np.sum(weights * (actual - guess) ** 2) for guess in (model.predict(held), model.mean)]
+    return float(1 - errors[0] / errors[1]) if errors[1] > 1e-9 else 0.0
+
+
+def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
+    rows = rows.with_columns(fitted=pl.Series(severity.predict(rows)))
+    frames = [
+        rows.drop_nulls(field)
+        .group_by(band=(c(field).rank("min") - 1) * _BANDS // pl.len() + 1, maintain_order=True)
+        .agg(
+            value=c(field).mean(),
+            liquidations=pl.len(),
+            actual=c("net_loss").sum() / c("weight").sum(),
+            fitted=(c("fitted") * c("weight")).sum() / c("weight").sum(),
+        )
+        .with_columns(field=pl.lit(field))
+        .sort("band")
+        for field in severity.design.inputs
+    ]
+    return pl.concat([SEVERITY_FIT.empty(), *map(SEVERITY_FIT.conform, frames)])

@@ -1,0 +1,1 @@
+"""Model inputs, for loans and for pools."""

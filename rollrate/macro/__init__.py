@@ -1,0 +1,1 @@
+"""The economy: published series, the market that each loan faces, and scenarios."""

@@ -1,0 +1,136 @@
+"""Market conditions for any loan and month, looked up so that a missing value never drops a row."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rollrate.book import Book, Facts
+from rollrate.macro.series import MACRO
+from rollrate.months import month_number, months_between
+from rollrate.panel.tables import LOAN_TERMS
+from rollrate.regions import places
+
+Floats = NDArray[np.float64]
+c = pl.col
+
+START, END = 1940 * 12, 2140 * 12
+"""Series are arrays over these month numbers, with NaN where there is no value."""
+OWN = "book"
+"""The place under which the book's own rate for new loans is kept."""
+_NEW_FOR_MONTHS = 6
+_OWN_RATE_MONTHS = 3
+
+
+@dataclass(frozen=True)
+class Market:
+    series: dict[tuple[str, str], Floats]
+    """By measure and place."""
+    currency: str | None
+
+    @classmethod
+    def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts) -> Self:
+        """From the `macro` and `loan_terms` tables. Nothing after the cut-off is kept."""
+        known = macro.filter(c("month") <= facts.cut_off)
+        if facts.asset_class != "mortgage":
+            known = known.filter(c("measure") != "mortgage_rate")
+        series = {key: _spread(rows, "value") for key, rows in known.group_by("measure", "region")}
+        return cls(series | {("mortgage_rate", OWN): _own_rate(terms)}, facts.currency)
+
+    def choices(self, measure: str, region: str | None) -> list[Floats]:
+        """The series that could serve a loan, best first."""
+        keys = [(measure, place) for place in (*places(region, self.currency), OWN) if place]
+        found = [self.series[key] for key in keys if key in self.series]
+        # The book's own rate is on another footing, so it never patches a published series.
+        return found[:-1] if len(found) > 1 and (measure, OWN) in self.series else found
+
+    def uses_own_rate(self, region: str | None) -> bool:
+        return self.choices("mortgage_rate", region)[0] is self.series["mortgage_rate", OWN]
+
+
+def market_of(book: Book) -> Market:
+    return Market.of(book.read(MACRO), book.scan(LOAN_TERMS), book.facts)
+
+
+class Lookup:
+    """The market's series for each row of a frame that has `region`."""
+
+    def __init__(self, market: Market, regions: pl.Series) -> None:
+        self.market = market
+        self.regions = regions.unique().sort().to_list()
+        self.codes = (
+            regions.replace_strict(self.regions, range(len(self.regions)), return_dtype=pl.Int64).to_numpy()
+            if len(regions)
+            else np.zeros(0, int)
+        )
+
+    def _grids(self, measure: str) -> Floats:
+        """Preference × region × month, with a last month that is always NaN."""
+        grids = np.full((2, len(self.regions), END - START + 1), np.nan)
+        for code, region in enumerate(self.regions):
+            for rank, values in enumerate(self.market.choices(measure, region)):
+                grids[rank, code, :-1] = values
+        return grids
+
+    def _at(self, grid: Floats, months: pl.Series) -> Floats:
+        index = months.fill_null(END).to_numpy() - START
+        return grid[self.codes, np.where((index >= 0) & (index < END - START), index, -1)]
+
+    def level(self, measure: str, months: pl.Series) -> pl.Series:
+        """The regional value, or else the national one, in the months with these numbers."""
+        return _series(self._at(_first_known(*self._grids(measure)), months))
+
+    def ratio(self, measure: str, then: pl.Series, now: pl.Series) -> pl.Series:
+        """Now over then, both from one series."""
+        return _series(
+            _first_known(*(self._at(grid, now) / self._at(grid, then) for grid in self._grids(measure)))
+        )
+
+    def mean(self, measure: str, after: pl.Series, until: pl.Series) -> pl.Series:
+        """The mean of the values known in a run of months."""
+        grid = _first_known(*self._grids(measure))
+        totals, counts = np.nancumsum(grid, axis=1), np.cumsum(np.isfinite(grid), axis=1).astype(float)
+        totals[:, -1] = np.nan
+        count = self._at(counts, until) - self._at(counts, after)
+        return _series(
+            (self._at(totals, until) - self._at(totals, after)) / np.where(count > 0, count, np.nan)
+        )
+
+    def uses_own_rate(self) -> pl.Series:
+        return pl.Series(
+            np.array([self.market.uses_own_rate(region) for region in self.regions], bool)[self.codes]
+        )
+
+
+def _first_known(preferred: Floats, fallback: Floats) -> Floats:
+    return np.where(np.isnan(preferred), fallback, preferred)
+
+
+def _series(values: Floats) -> pl.Series:
+    return pl.Series(values, nan_to_null=True)
+
+
+def _spread(rows: pl.DataFrame, name: str) -> Floats:
+    rows = rows.select(name, t=month_number("month")).filter(c("t").is_between(START, END - 1))
+    values = np.full(END - START, np.nan)
+    values[rows["t"].to_numpy() - START] = rows[name].to_numpy()
+    return values
+
+
+def _own_rate(terms: pl.LazyFrame) -> Floats:
+    """The mean rate of the new loans first reported in the last three months, held while there are none."""
+    new = (
+        terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
+        .filter(months_between("origination_month", "month") <= _NEW_FOR_MONTHS)
+        .group_by("month")
+        # Whole numbers add up to the same total in any order.
+        .agg(total=(c("original_rate") * 1e8).round().cast(pl.Int64).sum() / 1e8, loans=pl.len())
+        .collect()
+    )
+    total, loans = (
+        np.convolve(np.nan_to_num(_spread(new, name)), np.ones(_OWN_RATE_MONTHS))[: END - START]
+        for name in ("total", "loans")
+    )
+    return _series(total / np.where(loans > 0, loans, np.nan)).forward_fill().to_numpy()

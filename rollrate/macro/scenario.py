@@ -1,0 +1,91 @@
+"""A scenario as changes from the cut-off, and the market that follows from it."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from rollrate.macro.market import START, Floats, Market
+from rollrate.macro.series import MEASURES
+from rollrate.settings.risk import ProjectionSettings, Shock
+
+PRICES = "house_prices"
+MEASURE_NAMES = {"unemployment": "unemployment", PRICES: "house prices", "mortgage_rate": "the market rate"}
+DRIVEN = {
+    "unemployment": ("unemployment",),
+    PRICES: ("house_price_change", "indexed_ltv"),
+    "mortgage_rate": ("incentive", "mean_incentive"),
+}
+"""The features that each measure moves."""
+MARKET_INPUTS = tuple(name for names in DRIVEN.values() for name in names)
+# A trend is not taken from a shorter run of house prices.
+_LEAST_TREND_MONTHS = 36
+
+
+@dataclass(frozen=True)
+class Scenario:
+    source: str
+    changes: dict[str, Floats]
+    """For each measure, its change since the cut-off in each month until the scenario ends.
+
+    Rates change by differences, and house prices by a share of their level.
+    """
+    hashes: str | None = None
+    """The files that it was read from, each with its SHA-256."""
+
+    def differs_in(self, other: "Scenario") -> list[str]:
+        return [name for name in MEASURES if not np.array_equal(self.changes[name], other.changes[name])]
+
+
+BASELINE = Scenario(
+    "Built in: rates hold for 36 months, and house prices follow their long-run trend",
+    {"unemployment": np.zeros(36), "mortgage_rate": np.zeros(36), PRICES: np.zeros(0)},
+)
+ADVERSE = Shock(unemployment=0.04, house_prices=-0.25, months=24, hold=12)
+
+
+def shocked(baseline: Scenario, shock: Shock, origin: str) -> Scenario:
+    share = np.minimum(np.arange(1, shock.months + shock.hold + 1) / shock.months, 1)
+    sizes = {name: size for name in MEASURE_NAMES if (size := getattr(shock, name)) is not None}
+    parts = [
+        f"{MEASURE_NAMES[name]} {100 * size:+g}{'%' if name == PRICES else ' points'}"
+        for name, size in sizes.items()
+    ]
+    source = f"{origin}: {', '.join(parts) or 'no change'} over {shock.months} months, held for {shock.hold}"
+    return Scenario(source, baseline.changes | {name: size * share for name, size in sizes.items()})
+
+
+def place_of(month: date) -> int:
+    """Where a month lies in a market's series."""
+    return month.year * 12 + month.month - 1 - START
+
+
+def under(market: Market, scenario: Scenario, cut_off: date, settings: ProjectionSettings) -> Market:
+    """The market with everything after the cut-off replaced by the scenario."""
+    now = place_of(cut_off) + 1
+    series = {
+        (measure, place): np.append(
+            values[:now],
+            _future(values[:now], len(values) - now, measure, scenario.changes[measure], settings),
+        )
+        for (measure, place), values in market.series.items()
+    }
+    return replace(market, series=series)
+
+
+def _future(past: Floats, months: int, measure: str, changes: Floats, settings: ProjectionSettings) -> Floats:
+    """Runs on from the last known value: through the changes, and then back to the long run."""
+    known = np.flatnonzero(np.isfinite(past))
+    if not len(known):
+        return np.full(months, np.nan)
+    known = known[known >= known[-1] - settings.long_run_months]
+    last, span = past[known[-1]], known[-1] - known[0]
+    after = np.arange(1, months + 1)
+    if measure == PRICES:
+        path = last * (1 + np.append(0, changes))
+        growth = (last / past[known[0]]) ** (1 / span) if span >= _LEAST_TREND_MONTHS else 1.0
+        tail = path[-1] * growth**after
+    else:
+        path = np.maximum(last + np.append(0, changes), min(last, 0))
+        tail = path[-1] + (past[known].mean() - path[-1]) * np.minimum(after / settings.reversion_months, 1)
+    return np.append(path[1:], tail)[:months]

@@ -1,0 +1,176 @@
+"""A book's scenarios, and their tables."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from rollrate.book import Book
+from rollrate.errors import InputError
+from rollrate.macro.federal_reserve import read_scenarios
+from rollrate.macro.market import OWN, Market, market_of
+from rollrate.macro.scenario import (
+    ADVERSE,
+    BASELINE,
+    MEASURE_NAMES,
+    PRICES,
+    Scenario,
+    place_of,
+    shocked,
+    under,
+)
+from rollrate.macro.series import MEASURES
+from rollrate.months import shift_month
+from rollrate.notes import note
+from rollrate.panel.tables import LOANS
+from rollrate.regions import places
+from rollrate.settings.base import suggest
+from rollrate.tables import Column, Frames, Table
+
+c = pl.col
+DEFAULT_WEIGHTS = {"baseline": 0.7, "adverse": 0.3}
+_SHOWN_MONTHS = range(-36, 121)
+_STALE_MONTHS = 3
+
+SCENARIO = Column("scenario", "text", "The scenario's name.")
+_MEASURE = Column("measure", "text", "What is measured.", MEASURES)
+_MONTH = Column("month", "month", "The month at whose end the value applies.")
+
+SCENARIOS = Table(
+    "scenarios",
+    "The macro scenarios that the book is projected under.",
+    (SCENARIO,),
+    (
+        Column("weight", "fraction", "Its weight in the allowance."),
+        Column(
+            "unemployment", "fraction", "The furthest that it moves the unemployment rate from the cut-off."
+        ),
+        Column("mortgage_rate", "fraction", "The same for the market rate."),
+        Column(PRICES, "fraction", "The same for house prices, as a share. NULL if they follow their trend."),
+        Column("source", "text", "Where it comes from."),
+        Column("hashes", "text", "The files that it was read from, each with its SHA-256."),
+    ),
+)
+SCENARIO_CHANGES = Table(
+    "scenario_changes",
+    "Each scenario as it is defined, from the cut-off until it ends.",
+    (SCENARIO, _MEASURE, _MONTH),
+    (
+        Column(
+            "change", "fraction", "Since the cut-off: a difference for rates, and a share for house prices."
+        ),
+    ),
+)
+SCENARIO_PATHS = Table(
+    "scenario_paths",
+    "The book's macro series under each scenario, from three years before the cut-off to ten years after.",
+    (
+        SCENARIO,
+        _MEASURE,
+        Column("region", "text", "The series' region, or `book` for its own new loans."),
+        _MONTH,
+    ),
+    (Column("value", "number", "A rate as a fraction, or an index on its publisher's base."),),
+)
+
+
+def build_scenarios(book: Book, folder: Path | None) -> Frames:
+    scenarios, cut_off = _gather(book, folder), book.facts.cut_off
+    weights = book.settings.ecl.weights or DEFAULT_WEIGHTS
+    for name in weights.keys() - scenarios.keys():
+        raise InputError(f"book.toml: ecl.weights: there is no scenario {name}. {suggest(name, scenarios)}")
+    _check_shocks(book, scenarios["baseline"])
+    summary = [
+        {
+            "scenario": name,
+            "weight": weights.get(name, 0.0) / sum(weights.values()),
+            "source": scenario.source,
+            "hashes": scenario.hashes,
+        }
+        | {measure: max(path, key=abs, default=None) for measure, path in scenario.changes.items()}
+        for name, scenario in scenarios.items()
+    ]
+    changes = [
+        (name, measure, shift_month(cut_off, ahead), change)
+        for name, scenario in scenarios.items()
+        for measure, path in scenario.changes.items()
+        for ahead, change in enumerate(path.tolist(), 1)
+    ]
+    return {
+        SCENARIOS.name: pl.DataFrame(summary, schema=SCENARIOS.schema),
+        SCENARIO_CHANGES.name: pl.DataFrame(changes, schema=SCENARIO_CHANGES.schema, orient="row"),
+        SCENARIO_PATHS.name: _paths(book, scenarios),
+    }
+
+
+def scenarios_of(book: Book) -> dict[str, Scenario]:
+    """The scenarios in the book's tables, the baseline first."""
+    changes = book.read(SCENARIO_CHANGES).sort("month")
+    return {
+        name: Scenario(
+            source, {m: changes.filter(scenario=name, measure=m)["change"].to_numpy() for m in MEASURES}
+        )
+        for name, source in book.read(SCENARIOS).select("scenario", "source").iter_rows()
+    }
+
+
+def _gather(book: Book, folder: Path | None) -> dict[str, Scenario]:
+    """A shock in book.toml replaces a file of its name, and a file replaces a built-in scenario."""
+    published, shocks = read_scenarios(folder), book.settings.shocks
+    if published and book.facts.currency not in ("USD", None):
+        note(
+            "warning",
+            f"The Federal Reserve's scenarios describe the US, but the book is in {book.facts.currency}.",
+        )
+    baseline = published.get("baseline", BASELINE)
+    if "baseline" in shocks:
+        baseline = shocked(baseline, shocks["baseline"], "book.toml")
+    found = {"baseline": baseline, "adverse": shocked(baseline, ADVERSE, "Built in")} | published
+    return (
+        found
+        | {name: shocked(baseline, shock, "book.toml") for name, shock in shocks.items()}
+        | {"baseline": baseline}
+    )
+
+
+def _check_shocks(book: Book, baseline: Scenario) -> None:
+    """A shock is measured from the cut-off. So a fall can be a rise against a baseline that falls further."""
+    for name, shock in book.settings.shocks.items():
+        for measure, spoken in MEASURE_NAMES.items():
+            size, usual = getattr(shock, measure), max(baseline.changes[measure], key=abs, default=0)
+            if size and usual / size > 1 + 1e-9:
+                note(
+                    "warning",
+                    f"The scenario {name} moves {spoken} less far than the baseline does, {size:+.1%} against "
+                    f"{usual:+.1%}, because a shock is measured from the cut-off.",
+                )
+
+
+def _series_used(book: Book, market: Market) -> list[tuple[str, str]]:
+    regions = book.scan(LOANS).select(c("region").unique()).collect().to_series()
+    wanted = {place for region in regions for place in places(region, market.currency)}
+    own_rate = any(map(market.uses_own_rate, regions))
+    return sorted(key for key in market.series if key[1] in wanted or (key[1] == OWN and own_rate))
+
+
+def _paths(book: Book, scenarios: dict[str, Scenario]) -> pl.DataFrame:
+    market, cut_off = market_of(book), book.facts.cut_off
+    used, now = _series_used(book, market), place_of(cut_off)
+    for measure, name in MEASURE_NAMES.items():
+        past = [market.series[key][: now + 1] for key in used if key[0] == measure]
+        ends = [int(np.flatnonzero(np.isfinite(values))[-1]) for values in past if np.isfinite(values).any()]
+        if ends and now - min(ends) > _STALE_MONTHS:
+            note(
+                "warning",
+                f"A series for {name} ends in {shift_month(cut_off, min(ends) - now):%Y-%m}, so scenarios start "
+                "from its value then. Download it again.",
+            )
+    months = pl.Series([shift_month(cut_off, ahead) for ahead in _SHOWN_MONTHS])
+    frames = [SCENARIO_PATHS.empty()]
+    for name, scenario in scenarios.items():
+        series = under(market, scenario, cut_off, book.settings.projection).series
+        for measure, place in used:
+            values = series[measure, place][now + _SHOWN_MONTHS.start : now + _SHOWN_MONTHS.stop]
+            key = {"scenario": name, "measure": measure, "region": place}
+            frames.append(pl.DataFrame(key | {"month": months, "value": values}))
+    return pl.concat(frames).drop_nans("value")

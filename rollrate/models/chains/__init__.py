@@ -1,0 +1,1 @@
+"""Markov chains: roll rates, their tests and their long-run outcomes."""

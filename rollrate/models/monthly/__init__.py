@@ -1,1 +1,0 @@
-"""Monthly models: a state and features in, the next state's probabilities out."""

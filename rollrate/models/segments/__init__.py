@@ -1,0 +1,1 @@
+"""Segments of like loans, from a self-organising map."""

@@ -1,0 +1,1 @@
+"""Survival analysis, with default and payoff as competing risks."""

@@ -1,0 +1,46 @@
+"""What the monthly logit has learnt."""
+
+import polars as pl
+
+from rollrate.models.chains.transitions import MOVE
+from rollrate.models.learning.model import Model
+from rollrate.models.transition.logit import MonthlyLogit
+from rollrate.panel.states import CHAIN
+from rollrate.tables import Column, Frames, Table
+
+MONTHLY_LOADINGS = Table(
+    "monthly_loadings",
+    "The terms that the monthly logit kept for each move.",
+    (*MOVE, Column("term", "text", "The feature and the part of it.")),
+    (
+        Column("field", "text", "The feature."),
+        Column("loading", "number", "Change in the move's log odds for one standard deviation of the term."),
+    ),
+)
+MONTHLY_LASSO_PATH = Table(
+    "monthly_lasso_path",
+    "The penalties tried for each move of the monthly logit.",
+    (*MOVE, Column("penalty", "number", "The lasso penalty.")),
+    (
+        Column("terms", "count", "Terms that are not zero."),
+        Column("score", "number", "Log loss or AUC on the validation loans, as models.select_by says."),
+        Column("chosen", "flag", "Whether the model uses this penalty."),
+    ),
+)
+
+
+def describe_logit(model: Model | None) -> Frames:
+    if not isinstance(model, MonthlyLogit):
+        return {}
+    loadings, path = [], []
+    for move in model.moves:
+        states = CHAIN[move.start], CHAIN[move.end]
+        terms = zip(model.design.terms, move.coefficients.tolist(), strict=True)
+        loadings += [(*states, term.label, term.field, loading) for term, loading in terms if loading]
+        path += [(*states, *point, point[0] == move.penalty) for point in move.path]
+    loaded = pl.DataFrame(loadings, schema=MONTHLY_LOADINGS.schema, orient="row")
+    return {
+        # Knots that lie very close can give two terms one label.
+        "monthly_loadings": loaded.group_by(pl.exclude("loading"), maintain_order=True).sum(),
+        "monthly_lasso_path": pl.DataFrame(path, schema=MONTHLY_LASSO_PATH.schema, orient="row"),
+    }

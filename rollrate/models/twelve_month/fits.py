@@ -1,0 +1,151 @@
+"""The 12-month models: base rates, a multinomial logit, gradient boosting and a network."""
+
+import warnings
+
+import numpy as np
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from rollrate.models.learning.classify import base_offsets, calibrate, fit_network
+from rollrate.models.learning.design import (
+    Design,
+    Term,
+    levels,
+    plain_terms,
+    quantiles,
+    rated,
+    spline,
+    usable,
+)
+from rollrate.models.learning.model import Model
+from rollrate.models.learning.network import Layer, Network, Stack
+from rollrate.models.learning.rates import Rates, outcome_totals
+from rollrate.models.learning.task import Split
+from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
+from rollrate.panel.states import OUTCOMES
+from rollrate.progress import progress
+
+c = pl.col
+# A loan's chances turn sharply along these, so the logit and the network get splines of them.
+_CURVED = ("age", "months_to_maturity", "incentive", "indexed_ltv")
+_MANY_LEVELS = 8
+_BOOSTING_ROWS = 100_000
+_KNOTS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
+
+
+def _design(split: Split, *, curved: bool = True, bucketed: bool = False) -> Design:
+    split.require_events(c("outcome") == OUTCOMES.index("default"), "defaulted")
+    rows = split.train
+    terms: list[Term] = levels(rows, "state")
+    for field in usable(rows, split.fields):
+        if rows.schema[field] == pl.String and rows[field].n_unique() > _MANY_LEVELS and not bucketed:
+            terms += [
+                rated(rows, field, c("outcome") == OUTCOMES.index(end)) for end in ("default", "prepaid")
+            ]
+        elif curved and field in _CURVED:
+            terms += spline(rows, field, quantiles(rows, field, _KNOTS))
+        else:
+            terms += plain_terms(rows, [field], bucketed)
+    return Design.fit(rows, terms, standardise=False)
+
+
+def fit_base_rates(split: Split) -> Model:
+    return Rates.fit(split.train, OUTCOMES)
+
+
+def _with_every_outcome(train: pl.DataFrame, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The training arrays, with a row of next to no weight for each outcome, since one may never occur."""
+    count = len(OUTCOMES)
+    rows = pl.concat([train, train[[0] * count].with_columns(outcome=pl.int_range(count), weight=1e-6)])
+    return (
+        design.matrix(rows),
+        rows["outcome"].to_numpy(),
+        (rows["weight"] / rows["weight"].mean()).to_numpy(),
+    )
+
+
+def _unmoved(split: Split) -> np.ndarray:
+    """Offsets for a model that has the state among its inputs, and so has learnt the base rates itself."""
+    return np.zeros_like(base_offsets(split, OUTCOMES))
+
+
+def fit_logit(split: Split) -> Model:
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import LogisticRegression
+
+    design = _design(split)
+    x, y, weights = _with_every_outcome(split.train, design)
+    # A loan's months repeat each other, so the ridge penalty is set for the number of loans and not of rows.
+    strength = split.train["loan_id"].n_unique() / len(y)
+    progress("multinomial logit")
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fitted = LogisticRegression(C=strength, max_iter=200, tol=3e-4).fit(x, y, weights)
+    stack = Stack(layers=[Layer(weights=fitted.coef_.T, biases=fitted.intercept_)])
+    return calibrate(
+        Network(
+            outcomes=OUTCOMES, design=design, ranges=design.ranges, offsets=_unmoved(split), members=[stack]
+        ),
+        split,
+    )
+
+
+def fit_boosting(split: Split) -> Model:
+    """Small trees with large leaves, stopped on other loans. The library's defaults memorise loans."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    design = _design(split, curved=False)
+    # Rows are in order of loan and month, and neighbours say much the same.
+    every = 1 + len(split.train) // _BOOSTING_ROWS
+    x, y, weights = _with_every_outcome(split.train.gather_every(every), design)
+    rows_per_loan = len(y) / split.train["loan_id"].n_unique()
+    booster = HistGradientBoostingClassifier(
+        learning_rate=0.15,
+        max_iter=300,
+        max_leaf_nodes=6,
+        min_samples_leaf=int(min(80 * rows_per_loan, len(y) / 50)) + 1,
+        l2_regularization=20 * rows_per_loan,
+        max_features=0.3,
+        max_bins=63,
+        early_stopping=True,
+        n_iter_no_change=10,
+        tol=1e-5,
+        random_state=split.settings.seed,
+    )
+    held = split.validation
+    progress("gradient boosting")
+    with threadpool_limits(1):
+        booster.fit(
+            x,
+            y,
+            weights,
+            X_val=design.matrix(held),
+            y_val=held["outcome"].to_numpy(),
+            sample_weight_val=held["weight"].to_numpy(),
+        )
+    history = {
+        "train_loss": (-booster.train_score_[1:]).tolist(),
+        "validation_loss": (-booster.validation_score_[1:]).tolist(),
+    }
+    trees = tree_arrays(booster, int(np.argmin(history["validation_loss"])) + 1)
+    return calibrate(
+        Boosting(
+            outcomes=OUTCOMES,
+            design=design,
+            ranges=design.ranges,
+            offsets=_unmoved(split),
+            history=history,
+            **trees,
+        ),
+        split,
+    )
+
+
+def fit_state_network(split: Split) -> Model:
+    settings = split.settings.models.state_network
+    design = _design(split, curved=not settings.buckets, bucketed=settings.buckets)
+    weights = None
+    if settings.class_weights:
+        totals = outcome_totals(split.train, len(OUTCOMES)).sum(axis=0)
+        weights = totals.sum() / totals.clip(1) * np.where(np.equal(OUTCOMES, "performing"), 1, 2)
+    return fit_network(split, design, OUTCOMES, settings, weights)

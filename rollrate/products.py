@@ -1,0 +1,67 @@
+"""The classes of lending. Each is one record, which supplies what a book's own history cannot show."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class BaselCorrelation(NamedTuple):
+    """Basel's asset correlation. It falls from `high` at a PD of 0 to `low` at a PD of 1, at the rate `decay`."""
+
+    low: float
+    high: float
+    decay: float = 35.0
+
+
+@dataclass(frozen=True)
+class LendingClass:
+    name: str
+    """What `asset_class` is set to. It is stored with results, so it is never renamed."""
+    secured_on_home: bool
+    """Whether house prices and the published mortgage rate bear on it."""
+    correlation: BaselCorrelation
+    severity: float
+    """Assumed where a book has too few liquidations to show its own."""
+    liquidation_rate: float
+    """The monthly chance that a loan in default is liquidated, assumed in the same case."""
+    months_left: int
+    """Assumed where no loan has a maturity date."""
+    pool_rate_band: float
+    """The width of a pool's band of interest rates, in percentage points."""
+    age_knots: Sequence[int]
+    """The ages, in months, at which the transition logit's seasoning curve may bend."""
+
+
+CLASSES = [
+    LendingClass(
+        "mortgage",
+        secured_on_home=True,
+        correlation=BaselCorrelation(0.15, 0.15),
+        severity=0.25,
+        liquidation_rate=0.025,
+        months_left=240,
+        pool_rate_band=0.5,
+        age_knots=(6, 12, 18, 24, 36, 48, 60, 84, 120, 180, 240),
+    ),
+    LendingClass(
+        "consumer",
+        secured_on_home=False,
+        correlation=BaselCorrelation(0.03, 0.16),
+        severity=0.85,
+        liquidation_rate=0.3,
+        months_left=36,
+        pool_rate_band=2.0,
+        age_knots=range(6, 121, 6),
+    ),
+]
+
+
+def class_names() -> tuple[str, ...]:
+    return tuple(each.name for each in CLASSES)
+
+
+def lending_class(name: str) -> LendingClass:
+    for each in CLASSES:
+        if each.name == name:
+            return each
+    raise ValueError(f"asset_class must be {' or '.join(map(repr, class_names()))}; got {name!r}")

@@ -1,1 +1,0 @@
-"""Cash flows and loss distributions."""

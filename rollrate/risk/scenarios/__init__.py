@@ -1,1 +1,0 @@
-"""Macro scenarios: where they come from, and how they join a book's history."""
