@@ -1,1 +1,1 @@
-"""Dagster assets, one module for each group. An asset reads, calls the library and returns."""
+"""The library's steps as Dagster assets."""

@@ -6,36 +6,40 @@ from typing import Any
 import dagster as dg
 import polars as pl
 
-from resources.lake import REPORT_FILE, scan_part
-from resources.manifest import Entry
-from resources.stored_book import StoredBook
+from resources.stored_step import StoredStep
+from rollrate.steps.graph import needs
+from rollrate.steps.report import REPORT_FILE
+from rollrate.steps.step import Step
+from rollrate.storage.manifest import Entry
+from rollrate.storage.results import scan_part
 from rollrate.tables import Table
 
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 8, 12
 
 
-def declared_metadata(table: Table) -> dict[str, Any]:
+def declared_metadata(step: Step, table: Table) -> dict[str, Any]:
     columns = [
         dg.TableColumn(
             column.name, column.unit, column.description, tags={"key": ""} if column in table.key else {}
         )
         for column in table.columns
     ]
-    return {"dagster/column_schema": dg.TableSchema(columns), "dagster/table_name": table.name}
+    metadata = {"dagster/column_schema": dg.TableSchema(columns), "dagster/table_name": table.name}
+    return metadata | {"reads": ", ".join(need.main for need in needs(step)) or "files"}
 
 
-def result_metadata(table: Table, entry: Entry, book: StoredBook) -> dict[str, Any]:
+def result_metadata(table: Table, entry: Entry, step: StoredStep) -> dict[str, Any]:
     stored = entry.tables[table.name]
     metadata: dict[str, Any] = {"dagster/row_count": stored.rows}
     if stored.rows:
-        head = scan_part(book.store.root / stored.parts[0]).head(_PREVIEW_ROWS).collect()
+        head = scan_part(step.store.root / stored.parts[0]).head(_PREVIEW_ROWS).collect()
         metadata["preview"] = dg.MetadataValue.md(_markdown(head[:, :_PREVIEW_COLUMNS]))
     for kind in sorted({note.kind for note in entry.notes}):
         metadata[kind] = " ".join(note.text for note in entry.notes if note.kind == kind)
-    for number, run in enumerate(book.tracked):
-        metadata[f"mlflow_run{f'_{number + 1}' if number else ''}"] = dg.MetadataValue.url(run.url)
+    for number, url in enumerate(step.links):
+        metadata[f"mlflow_run{f'_{number + 1}' if number else ''}"] = dg.MetadataValue.url(url)
     if REPORT_FILE in entry.saved:
-        metadata["report"] = dg.MetadataValue.path(book.store.home.report(book.name))
+        metadata["report"] = dg.MetadataValue.path(step.store.home.report(step.store.book))
     return metadata
 
 

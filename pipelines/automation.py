@@ -9,9 +9,9 @@ import dagster as dg
 from pipelines.instance import fail_dead_runs
 from pipelines.jobs import build_book, files_config
 from resources.books import BOOKS, PARTITION_TAG
-from resources.home import Home, book_name
 from resources.inbox import Inbox
-from resources.warehouse import published_books
+from rollrate.storage.home import Home, book_name
+from rollrate.storage.manifest import published_books
 
 QUIET_SECONDS = float(os.environ.get("ROLLRATE_QUIET_SECONDS", "20"))
 _UNDER_WAY = [dg.DagsterRunStatus[name] for name in ("QUEUED", "NOT_STARTED", "STARTING")]

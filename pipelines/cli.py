@@ -60,8 +60,8 @@ def run(
     home: HomeOption = None,
 ) -> None:
     """Read a folder of tapes as a book, and build its tables and report."""
-    from resources.home import Home, book_name, misnamed
     from rollrate.settings import load_settings
+    from rollrate.storage.home import Home, book_name, misnamed
 
     folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
     load_settings(folder, as_of=as_of)
@@ -80,7 +80,7 @@ def run(
 def demo(home: HomeOption = None) -> None:
     """Generate the synthetic books, and run them."""
     from pipelines.demo import run_demo
-    from resources.home import Home
+    from rollrate.storage.home import Home
 
     run_demo(Home.locate(home))
 
@@ -93,7 +93,7 @@ def ui(
 ) -> None:
     """Start Dagster, with the inbox sensor and the monthly schedule, and MLflow's UI."""
     from pipelines.ui import serve
-    from resources.home import Home
+    from rollrate.storage.home import Home
 
     raise typer.Exit(serve(Home.locate(home), port, mlflow_port))
 
@@ -102,7 +102,7 @@ def ui(
 def worker(home: HomeOption = None) -> None:
     """Work for the runs of a shared home, through the Redis server that ROLLRATE_BROKER names."""
     from pipelines.worker import work
-    from resources.home import Home
+    from rollrate.storage.home import Home
 
     work(Home.locate(home))
 
@@ -115,7 +115,7 @@ def export(
 ) -> None:
     """Write a book's result tables as a workbook."""
     from pipelines.export import export_book
-    from resources.home import Home
+    from rollrate.storage.home import Home
 
     export_book(Home.locate(home), book, file)
 
@@ -143,7 +143,7 @@ def sql(
 ) -> None:
     """Query the warehouse."""
     from pipelines.query import run_query
-    from resources.home import Home
+    from rollrate.storage.home import Home
 
     run_query(Home.locate(home), query, as_csv)
 

@@ -2,15 +2,16 @@
 
 import dagster as dg
 
-from assets.graph import STEPS
+from assets.definitions import definition
 from pipelines.automation import inbox_sensor, monthly_refresh
 from pipelines.executor import on_workers
 from pipelines.jobs import build_book
 from resources.books import BookFiles
 from resources.workers import broker
+from rollrate.steps.graph import STEPS
 
 defs = dg.Definitions(
-    assets=[step.definition() for step in STEPS],
+    assets=list(map(definition, STEPS)),
     jobs=[build_book],
     sensors=[inbox_sensor],
     schedules=[monthly_refresh],

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from pipelines.runner import run_book
 from pipelines.summary import print_summary
-from resources.home import Home
 from rollrate.settings import SETTINGS_FILE
+from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 
 

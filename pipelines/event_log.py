@@ -1,38 +1,36 @@
-"""Keep Dagster's SQLite event log open during a run.
+"""Keep Dagster's SQLite files open during a run.
 
-Dagster makes an engine, connects, syncs and checkpoints for each statement, which is most of a small book's run.
-With a Dagster that works another way, this does nothing.
+Dagster connects afresh for each statement. SQLite then syncs and checkpoints the file every time that its last
+connection closes, which is most of a small book's run. One idle connection to each file spares that.
 """
 
-import sys
+import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
-from sqlalchemy import Engine, create_engine, event
-
-_MODULE = "dagster._core.storage.event_log.sqlite.sqlite_event_log"
-_BUSY_SECONDS = 60
+from sqlalchemy import Engine, event
 
 
 @contextmanager
-def kept_open() -> Iterator[None]:
+def kept_open(folder: Path) -> Iterator[None]:
+    """Applies to every SQLite file under the folder that SQLAlchemy opens inside the block."""
+    held: set[str] = set()
     with ExitStack() as stack:
 
-        @cache
-        def engine_for(url: str) -> Engine:
-            engine = create_engine(url, connect_args={"timeout": _BUSY_SECONDS})
-            # With a write-ahead log, a power cut can then lose the last events but cannot damage the file.
-            event.listen(engine, "connect", lambda db, _: db.execute("PRAGMA synchronous = NORMAL"))
-            stack.callback(engine.dispose)
-            stack.enter_context(patch.object(engine, "dispose", lambda: None))
-            return engine
+        def on_connect(db: Any, _: object) -> None:
+            if not isinstance(db, sqlite3.Connection):
+                return
+            file = db.execute("PRAGMA database_list").fetchone()[2]
+            if Path(file).is_relative_to(folder) and db.execute("PRAGMA journal_mode").fetchone() == ("wal",):
+                # With a write-ahead log, a power cut can then lose the last events but cannot damage the file.
+                db.execute("PRAGMA synchronous = NORMAL")
+                if file not in held:
+                    held.add(file)
+                    idle = stack.enter_context(closing(sqlite3.connect(file, check_same_thread=False)))
+                    idle.execute("PRAGMA schema_version").fetchall()
 
-        def reuse(url: str, **_: Any) -> Engine:
-            return engine_for(url)
-
-        if hasattr(sys.modules.get(_MODULE), "create_engine"):
-            stack.enter_context(patch(f"{_MODULE}.create_engine", reuse))
+        event.listen(Engine, "connect", on_connect)
+        stack.callback(event.remove, Engine, "connect", on_connect)
         yield

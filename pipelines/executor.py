@@ -9,6 +9,7 @@ import dagster as dg
 from resources.books import hold_book
 from resources.workers import broker, require_workers
 from rollrate.progress import stage
+from rollrate.steps.graph import STEP_OF
 
 
 @dg.executor(name="celery", requirements=dg.multiple_process_executor_requirements())
@@ -24,7 +25,7 @@ def on_workers(_: dg.InitExecutorContext) -> dg.Executor:
             with hold_book(plan_context.instance, plan_context.dagster_run):
                 for event in super().execute(plan_context, execution_plan):
                     if event.is_step_success:
-                        with stage(event.step_key):
+                        with stage(STEP_OF[event.step_key].doing):
                             yield event
                     else:
                         yield event

@@ -3,34 +3,31 @@
 import sys
 from pathlib import Path
 
-from assets.graph import STEP_OF, STEPS
-from resources.home import Home, write_atomically
-from resources.lake import BookStore
-from resources.manifest import Manifest
-from resources.stored_book import PublishedBook
-from resources.warehouse import notes_of, published_books
 from rollrate.errors import InputError
 from rollrate.report.page import headline
 from rollrate.report.workbook import SHEET_ROWS, workbook
-from rollrate.settings.base import suggest
+from rollrate.steps.graph import STEP_OF, STEPS
+from rollrate.storage.home import Home, write_atomically
+from rollrate.storage.lineage import notes_of
+from rollrate.storage.manifest import Manifest, published_book
+from rollrate.storage.results import StoredResults
 from rollrate.tables import Table
 
 # The results come first, and what they rest on after them.
-_GROUPS = ("risk", "chains", "models", "features", "panel", "tapes")
+_GROUPS = (
+    *("cash_flows", "allowance", "losses", "economy", "segments", "transitions", "models"),
+    *("labels", "features", "pools", "panel", "tapes"),
+)
 _INPUT_SERIES = ("macro", "scenario_paths")
 _STALE = "It rests on earlier data. Run the book again."
 _TOO_LONG = "It has more rows than a sheet can hold. Use `rollrate sql --csv`."
 
 
 def export_book(home: Home, name: str, file: Path) -> None:
-    books = published_books(home)
-    if name not in books:
-        hint = suggest(name, books) if books else "Build one with `rollrate run`, or check --home."
-        raise InputError(f"{home.path} has no book {name}. {hint}")
+    book = StoredResults(home, name, published_book(home, name))
     if file.suffix.lower() != ".xlsx":
         raise InputError(f"{file} does not end in .xlsx. Name the workbook {file.stem or name}.xlsx.")
-    book = PublishedBook(BookStore(home, name))
-    manifest = book.visible
+    manifest = book.manifest
     fresh = Manifest(steps={step: e for step, e in manifest.steps.items() if not manifest.is_stale(step)})
     if "panel" not in fresh.steps:
         raise InputError(f"The book {name} has no up-to-date panel. Run it again, without --until.")
@@ -56,10 +53,10 @@ def export_book(home: Home, name: str, file: Path) -> None:
     print(f"Wrote {len(tables) - len(left_out)} tables to {file}")
 
 
-def _reason(book: PublishedBook, table: Table) -> str | None:
+def _reason(book: StoredResults, table: Table) -> str | None:
     step = STEP_OF[table.name].name
-    rows = book.visible.steps[step].tables[table.name].rows
-    if book.visible.is_stale(step):
+    rows = book.manifest.steps[step].tables[table.name].rows
+    if book.manifest.is_stale(step):
         return _STALE
     if not rows:
         return book.skipped(table) or "It is empty."

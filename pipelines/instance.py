@@ -10,7 +10,7 @@ import yaml
 from filelock import Timeout
 
 from resources.books import DIED, PARTITION_TAG
-from resources.home import HOME_VARIABLE, Home, book_name, write_atomically
+from rollrate.storage.home import HOME_VARIABLE, Home, book_name, write_atomically
 
 SILENT_SECONDS = 60
 

@@ -15,9 +15,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from resources.home import Home
-from resources.warehouse import OFFLINE, published_books
+from resources.warehouse import OFFLINE
 from rollrate.errors import InputError
+from rollrate.storage.home import Home
+from rollrate.storage.manifest import published_books
 
 _TABLE_ROWS = 200
 

@@ -11,10 +11,10 @@ from typing import Any
 
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
-from assets.graph import STEPS
-from resources.warehouse import LINEAGE, NOTES
 from rollrate.settings import Settings
 from rollrate.settings.base import Section
+from rollrate.steps.graph import STEPS
+from rollrate.storage.lineage import LINEAGE, NOTES
 from rollrate.tables import Table
 
 _GENERATED = "<!-- Written by `make docs`. Edit the declarations, not this page. -->"
@@ -29,7 +29,10 @@ def tables_page() -> str:
         "money is in the tape's currency. The tables of a skipped step are empty, and `notes` says why.",
     ]
     for group, steps in groupby(STEPS, key=lambda step: step.group):
-        lines += [f"## {group.capitalize()}", *(_table(table) for step in steps for table in step.tables)]
+        lines += [
+            f"## {group.replace('_', ' ').capitalize()}",
+            *(_table(table) for step in steps for table in step.tables),
+        ]
     return "\n\n".join([*lines, "## About the runs", _table(NOTES), _table(LINEAGE)]) + "\n"
 
 
@@ -78,7 +81,7 @@ def _section(section: type[Section], path: str) -> Iterator[str]:
         rows.append(f"| `{name}` | {shown} | {' '.join((field.description or '').split())}{listed} |")
     yield f"## `[{path[:-1]}]`" if path else "## Top level"
     if path and section.__doc__:
-        yield " ".join(section.__doc__.split())
+        yield " ".join(section.__doc__.split("\n\n")[0].split())
     yield from ["\n".join(rows)] if len(rows) > 2 else []
     yield from inner
 

@@ -8,17 +8,17 @@ import dagster as dg
 from rich.console import Console
 from rich.text import Text
 
-from assets.graph import STEPS, steps_until
-from assets.step import INPUT_ERROR
+from assets.definitions import INPUT_ERROR
 from pipelines.definitions import defs
 from pipelines.event_log import kept_open
 from pipelines.instance import open_instance
 from pipelines.jobs import build_book, files_config
 from resources.books import BOOKS, PARTITION_TAG
-from resources.home import Home
 from resources.workers import broker, require_workers
 from rollrate.errors import InputError, RunFailed
 from rollrate.progress import listen
+from rollrate.steps.graph import STEPS, steps_until
+from rollrate.storage.home import Home
 
 
 class _Display:
@@ -51,7 +51,7 @@ def run_book(home: Home, book: str, until: str | None = None, **files: object) -
     selection = [dg.AssetKey(table.name) for step in steps for table in step.tables] if until else None
     config = files_config(**files) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
     display = _Display(Console(stderr=True), book, len(steps))
-    with display.status, listen(display), open_instance(home) as instance, kept_open():
+    with display.status, listen(display), open_instance(home) as instance, kept_open(home.path / "dagster"):
         instance.add_dynamic_partitions(str(BOOKS.name), [book])
         options: dict[str, Any] = {"instance": instance, "run_config": config, "asset_selection": selection}
         result: dg.JobExecutionResult | dg.ExecuteInProcessResult

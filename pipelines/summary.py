@@ -4,17 +4,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from assets.graph import STEP_OF
-from resources.home import Home
-from resources.lake import BookStore
-from resources.stored_book import PublishedBook
 from rollrate.panel.tables import REJECTS
 from rollrate.report.page import headline
+from rollrate.steps.graph import STEP_OF
+from rollrate.storage.home import Home
+from rollrate.storage.manifest import published_book
+from rollrate.storage.results import StoredResults
 
 _STYLES = {"warning": "red", "assumed": "yellow", "skipped": "cyan"}
 
 
-def _rejected(book: PublishedBook) -> str:
+def _rejected(book: StoredResults) -> str:
     rules = book.scan(REJECTS).group_by("rule").len().sort("len", "rule", descending=True).collect()
     why = f" ({'mostly ' if len(rules) > 1 else ''}{rules['rule'][0]})" if len(rules) else ""
     return f"{rules['len'].sum():,} rejected lines{why}"
@@ -22,9 +22,9 @@ def _rejected(book: PublishedBook) -> str:
 
 def print_summary(home: Home, name: str, until: str | None = None) -> None:
     console = Console(soft_wrap=True, highlight=False, markup=False, emoji=False)
-    book = PublishedBook(BookStore(home, name))
-    steps = book.visible.steps
-    stale = [step for step in steps if book.visible.is_stale(step)]
+    book = StoredResults(home, name, published_book(home, name))
+    steps = book.manifest.steps
+    stale = [step for step in steps if book.manifest.is_stale(step)]
     if "panel" in steps and "panel" not in stale:
         tables, facts = steps["panel"].tables, book.facts
         console.print(
@@ -44,7 +44,9 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
             if kind in _STYLES:
                 console.print(Text.assemble((f"  {kind}: ", _STYLES[kind]), text))
     if stale:
-        console.print(f"  Out of date until the next full run: {', '.join(stale)}.")
+        console.print(
+            f"  Out of date until the next full run: {', '.join(STEP_OF[step].main for step in stale)}."
+        )
     if until and not complete:
         console.print(
             f"Built {until}: {steps[STEP_OF[until].name].tables[until].rows:,} rows, in {home.warehouse}"

@@ -9,9 +9,9 @@ import sys
 import time
 
 from pipelines.instance import open_instance
-from resources.home import Home
 from resources.tracking import connect, local_url, tracking_uri
 from rollrate.errors import InputError
+from rollrate.storage.home import Home
 
 HOST = "127.0.0.1"
 

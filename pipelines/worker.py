@@ -4,8 +4,8 @@ import os
 import socket
 
 from pipelines.instance import open_instance
-from resources.home import Home
 from resources.workers import SHARE_TASK, celery_app, share
+from rollrate.storage.home import Home
 
 
 def work(home: Home) -> None:

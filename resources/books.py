@@ -9,12 +9,12 @@ import dagster as dg
 from filelock import Timeout
 from pydantic import Field
 
-from resources.home import Home, book_name, misnamed
 from resources.lake import BookStore
-from resources.manifest import Source
 from resources.tracking import end_runs_of
 from resources.workers import on_worker
 from rollrate.progress import progress
+from rollrate.storage.home import Home, book_name, misnamed
+from rollrate.storage.manifest import Source
 
 BOOKS = dg.DynamicPartitionsDefinition(name="books")
 PARTITION_TAG = "dagster/partition"

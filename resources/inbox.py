@@ -5,9 +5,9 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from resources.home import Home
 from rollrate.errors import InputError
 from rollrate.settings import SETTINGS_FILE
+from rollrate.storage.home import Home
 from rollrate.tapes.formats.sources import find_files, is_temporary
 
 

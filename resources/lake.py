@@ -11,19 +11,21 @@ import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
+import duckdb
 import polars as pl
 from filelock import FileLock
 
-from resources.home import Home, write_atomically
-from resources.manifest import Entry, Manifest, Source, StoredTable
 from resources.registry import Registry
-from resources.warehouse import PUBLISHED, build_warehouse
+from resources.warehouse import OFFLINE, build_warehouse, unglobbed
 from rollrate.errors import RunFailed
-from rollrate.tables import Table
+from rollrate.steps.report import REPORT_FILE
+from rollrate.steps.tapes import TAPES_FILE
+from rollrate.storage.home import Home, write_atomically
+from rollrate.storage.manifest import PUBLISHED, Entry, Manifest, Source, StoredTable
+from rollrate.storage.results import scan_part
+from rollrate.tables import Shards, Table
 from rollrate.tapes.deliveries import TAPES
 
-TAPES_FILE = "tapes.json"
-REPORT_FILE = "index.html"
 _DRAFT, _PREVIOUS = "draft.json", "previous.json"
 
 
@@ -46,8 +48,32 @@ class Staging:
         write_atomically(self.root / self.folder / name, data)
         self.saved.append(name)
 
-    def paths(self, table: Table) -> list[Path]:
-        return [self.root / part for part in self.tables[table.name].parts]
+    def parts(self, table: Table) -> Shards:
+        return [scan_part(path) for path in self._paths(table)]
+
+    def repeated_keys(self, table: Table) -> int:
+        paths, key = self._paths(table), [column.name for column in table.key]
+        if len(paths) == 1:
+            distinct = scan_part(paths[0]).select(key).unique().select(pl.len()).collect().item()
+        else:
+            # DuckDB spills to disk, so the keys need not fit in memory.
+            spill = {"temp_directory": str(self.root / "steps" / ".spill"), "memory_limit": "1GB"}
+            with duckdb.connect(config=OFFLINE | spill) as db:
+                keys = db.read_parquet([unglobbed(path) for path in paths], hive_partitioning=False).select(
+                    *key
+                )
+                distinct = len(keys.distinct())
+        return self.tables[table.name].rows - distinct
+
+    def clear(self) -> None:
+        self.discard()
+        self.tables, self.saved = {}, []
+        (self.root / self.folder).mkdir()
+
+    def _paths(self, table: Table) -> list[Path]:
+        return (
+            [self.root / part for part in self.tables[table.name].parts] if table.name in self.tables else []
+        )
 
     def seal(self) -> str:
         """Make sure that the files are on the disk, and return a hash of them."""
@@ -60,10 +86,6 @@ class Staging:
 
     def discard(self) -> None:
         shutil.rmtree(self.root / self.folder, ignore_errors=True)
-
-
-def scan_part(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
 class BookStore:

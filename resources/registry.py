@@ -1,20 +1,14 @@
 """MLflow's model registry: one registered model for each book and task, with the alias `champion`."""
 
 import tempfile
-import warnings
-from importlib import metadata
 from pathlib import Path
 
-import polars as pl
-
-from resources.home import Home
-from resources.tracking import TrackedRun, connect
+from resources.tracking import MODEL_FILE, MODEL_FOLDER, TrackedRun, connect
 from rollrate.errors import InputError
-from rollrate.models.learning import serving
 from rollrate.models.learning.model import Saved
+from rollrate.storage.home import Home
 
 ALIAS = "champion"
-_FOLDER, _FILE = "model", "model.json"
 
 
 class Registry:
@@ -22,37 +16,10 @@ class Registry:
         self.client, self.name = connect(home), f"{book}-{task}"
         self.promoted: int | None = None
 
-    def log(self, run: TrackedRun, saved: Saved, schema: pl.Schema) -> None:
-        """Add the model to its run, with its preprocessing and signature, in a form that `mlflow.pyfunc` loads."""
-        from mlflow import pyfunc
-        from mlflow.models import ModelSignature
-        from mlflow.types import ColSpec, Schema
-        from mlflow.types.schema import AnyType
-
-        # pandas changes the type of whole numbers and flags where one is missing.
-        types = {pl.Float64(): "double", pl.String(): "string"}
-        inputs = [
-            ColSpec(types.get(schema[name], AnyType()), name, required=False) for name in saved.model.inputs
-        ]
-        outputs = [ColSpec("double", name) for name in serving.output_names(saved.model)]
-        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-            # An example would put a borrower's row into the registry.
-            warnings.filterwarnings("ignore", ".*input example")
-            data, folder = Path(scratch) / _FILE, Path(scratch) / _FOLDER
-            data.write_text(saved.model_dump_json(), "utf-8")
-            pyfunc.save_model(
-                str(folder),
-                loader_module=serving.__name__,
-                data_path=str(data),
-                signature=ModelSignature(Schema([*inputs]) if inputs else None, Schema([*outputs])),
-                pip_requirements=[f"rollrate>={metadata.version('rollrate')}"],
-            )
-            self.client.log_artifacts(run.id, str(folder), _FOLDER)
-
     def register(self, run_id: str, saved: Saved) -> Saved:
         if not self._exists():
             self.client.create_registered_model(self.name)
-        source = f"{self.client.get_run(run_id).info.artifact_uri}/{_FOLDER}"
+        source = f"{self.client.get_run(run_id).info.artifact_uri}/{MODEL_FOLDER}"
         tags = {"model": saved.name, "trained_to": saved.cut_off}
         return saved.model_copy(
             update={"version": int(self.client.create_model_version(self.name, source, run_id, tags).version)}
@@ -80,7 +47,7 @@ class Registry:
             run_id = str(self.client.get_model_version(self.name, str(number)).run_id)
             with tempfile.TemporaryDirectory() as scratch:
                 data = Path(
-                    self.client.download_artifacts(run_id, f"{_FOLDER}/data/{_FILE}", scratch)
+                    self.client.download_artifacts(run_id, f"{MODEL_FOLDER}/data/{MODEL_FILE}", scratch)
                 ).read_bytes()
         except (MlflowException, OSError):
             raise InputError(
@@ -88,6 +55,11 @@ class Registry:
                 "Correct registry.pin in book.toml, or remove that version's alias in MLflow's UI."
             ) from None
         return Saved.model_validate_json(data).model_copy(update={"version": number})
+
+    def run_url(self, number: int) -> str:
+        """The address of the run that fitted a version."""
+        run = self.client.get_run(str(self.client.get_model_version(self.name, str(number)).run_id)).info
+        return TrackedRun(self.client, run.experiment_id, run.run_id).url
 
     def _exists(self) -> bool:
         return bool(self.client.search_registered_models(f"name = '{self.name}'"))

@@ -6,17 +6,25 @@ import os
 import re
 import shutil
 import sqlite3
+import tempfile
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from resources.home import Home, write_atomically
 from rollrate.errors import TooLittleData
+from rollrate.models.learning import serving
+from rollrate.models.learning.model import Saved
+from rollrate.models.learning.tracking import FitLog
+from rollrate.report.images import fit_images
+from rollrate.storage.home import Home, write_atomically
+from rollrate.tables import Frames
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -28,6 +36,7 @@ QUIET_MLFLOW = {
     "MLFLOW_DISABLE_AGENT_HINT": "1",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
+MODEL_FOLDER, MODEL_FILE = "model", "model.json"
 _HASHES_AS_TAGS = 50
 # Without it, MLflow's UI opens on its pages for language models.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
@@ -105,7 +114,7 @@ def _key(name: str) -> str:
     return re.sub(r"[^\w .-]|\.{2,}", "_", name)[-200:]
 
 
-class TrackedRun:
+class TrackedRun(FitLog):
     def __init__(self, client: "MlflowClient", experiment: str, run_id: str) -> None:
         self.client, self.experiment, self.id = client, experiment, run_id
 
@@ -123,7 +132,6 @@ class TrackedRun:
         )
 
     def metrics(self, values: Mapping[str, float | list[float] | None]) -> None:
-        """A list is logged by step, as the loss of each epoch is."""
         from mlflow.entities import Metric
 
         now = int(time.time() * 1000)
@@ -141,6 +149,37 @@ class TrackedRun:
     def tables(self, frames: Mapping[str, pl.DataFrame]) -> None:
         for name, frame in frames.items():
             self.text(f"{name}.json", frame.write_json())
+
+    def charts(self, scores: Frames) -> None:
+        for file, image in fit_images(scores):
+            self.text(file, image)
+
+    def model(self, saved: Saved, schema: pl.Schema) -> None:
+        """Log the model with its preprocessing and signature, in a form that `mlflow.pyfunc` loads."""
+        from mlflow import pyfunc
+        from mlflow.models import ModelSignature
+        from mlflow.types import ColSpec, Schema
+        from mlflow.types.schema import AnyType
+
+        # pandas changes the type of whole numbers and flags where one is missing.
+        types = {pl.Float64(): "double", pl.String(): "string"}
+        inputs = [
+            ColSpec(types.get(schema[name], AnyType()), name, required=False) for name in saved.model.inputs
+        ]
+        outputs = [ColSpec("double", name) for name in serving.output_names(saved.model)]
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+            # An example would put a borrower's row into the registry.
+            warnings.filterwarnings("ignore", ".*input example")
+            data, folder = Path(scratch) / MODEL_FILE, Path(scratch) / MODEL_FOLDER
+            data.write_text(saved.model_dump_json(), "utf-8")
+            pyfunc.save_model(
+                str(folder),
+                loader_module=serving.__name__,
+                data_path=str(data),
+                signature=ModelSignature(Schema([*inputs]) if inputs else None, Schema([*outputs])),
+                pip_requirements=[f"rollrate>={metadata.version('rollrate')}"],
+            )
+            self.client.log_artifacts(self.id, str(folder), MODEL_FOLDER)
 
 
 @contextmanager

@@ -17,10 +17,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from resources.home import Home, write_atomically
-from rollrate.book import Result
 from rollrate.errors import InputError
 from rollrate.notes import collect_notes, note
+from rollrate.spread import Result, in_turn
+from rollrate.storage.home import Home, write_atomically
 
 BROKER_VARIABLE = "ROLLRATE_BROKER"
 SHARE_TASK = "rollrate.share"
@@ -70,7 +70,7 @@ def require_workers() -> None:
 def spread(calls: Sequence[Callable[[], Result]], folder: Path) -> Iterator[Result]:
     """Each call's result, in order. `folder` is in the home."""
     if not broker() or len(calls) < 2:
-        yield from (call() for call in calls)
+        yield from in_turn(calls)
         return
     with tempfile.TemporaryDirectory(dir=folder, prefix=".", ignore_cleanup_errors=True) as scratch:
         paths = [Path(scratch) / str(index) for index in range(len(calls))]

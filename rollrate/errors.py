@@ -2,7 +2,12 @@
 
 
 class InputError(Exception):
-    """Input that the user must mend. The message names the file, the cause and the remedy."""
+    """Input that the user must mend. The message names the file, the cause and the remedy.
+
+    >>> rollrate.read_book("no-such-folder")
+    Traceback (most recent call last):
+    rollrate.errors.InputError: no-such-folder does not exist. Check its name.
+    """
 
 
 class RunFailed(Exception):
@@ -10,7 +15,12 @@ class RunFailed(Exception):
 
 
 class TooLittleData(Exception):
-    """A model cannot be fitted honestly. The pipeline skips it and shows this message as the reason."""
+    """A model cannot be fitted honestly. The pipeline skips it and shows this message as the reason.
+
+    >>> rollrate.fit_correlation(defaults=[30, 40], loans=1000)
+    Traceback (most recent call last):
+    rollrate.errors.TooLittleData: 2 periods; needs 5
+    """
 
 
 def require(count: int, needed: int, what: str) -> None:

@@ -1,5 +1,6 @@
 """Table declarations. One declaration drives storage, the blocking checks, the UI and the manual."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -22,6 +23,9 @@ EXTRA = "extra_"
 
 Frames = dict[str, pl.DataFrame]
 """Tables, or one shard of each, by name."""
+
+Shards = Sequence[pl.LazyFrame]
+"""A table too large to hold, in parts. Matching parts of such tables hold the same loans, by loan and month."""
 
 
 @dataclass(frozen=True)

@@ -24,3 +24,15 @@ def mortgages(tmp_path_factory):
 def lending_club():
     """The real Lending Club book, with no macro series."""
     return book_in(sample("lendingclub-2007-2011"))
+
+
+_SLOW_FIXTURES = {"mortgages", "lending_club", "large", "synthetic", "made_up", "demo", "home", "logit"}
+_SLOW_FOLDERS = {"pipeline", "report"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Besides those marked by hand, a test is slow if it needs a large book, a fitted model or the pipeline."""
+    for item in items:
+        if _SLOW_FIXTURES & set(item.fixturenames) or item.path.parent.name in _SLOW_FOLDERS:
+            item.add_marker(pytest.mark.slow)

@@ -1,25 +1,21 @@
-"""Run the pipeline's steps in memory, without Dagster's machinery, MLflow or a home."""
+"""Books in memory, the command line, and the browser, for tests."""
 
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
-from collections import defaultdict
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
-from unittest.mock import MagicMock
 
 import duckdb
-import polars as pl
 import pytest
 
-from assets.graph import STEP_OF, steps_until
-from rollrate.book import Book
-from rollrate.errors import TooLittleData
-from rollrate.notes import collect_notes
 from rollrate.settings import Settings, load_settings
+from rollrate.steps.graph import ARTIFACTS, STEP_OF, steps_until
+from rollrate.steps.memory import Held, MemoryResults
+from rollrate.steps.run import Arguments
+from rollrate.steps.views import VIEWS
 
 
 def sample(name):
@@ -41,121 +37,46 @@ def rollrate(*arguments, home=None, **options):
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
-class MemoryRegistry:
-    """Stands in for MLflow's registry."""
-
-    def __init__(self):
-        self.versions, self.alias = [], None
-
-    def log(self, run, saved, schema):
-        pass
-
-    def register(self, run_id, saved):
-        self.versions.append(saved.model_copy(update={"version": len(self.versions) + 1}))
-        return self.versions[-1]
-
-    def promote(self, saved, reason):
-        self.alias = saved.version
-
-    def record(self, saved, reason):
-        pass
-
-    def champion(self):
-        return self.alias and self.version(self.alias)
-
-    def version(self, number):
-        return self.versions[number - 1]
-
-
-class _MemoryBook(Book):
-    """`book["loans"]` builds that table and what it needs, once. `settings` replace sections of book.toml."""
-
-    def __init__(self, folder, macro=None, scenarios=None, **settings):
-        self.name, self.folder = "book", Path(folder)
-        self.macro_folder, self.scenario_folder = macro, scenarios
-        self.settings = Settings(**load_settings(self.folder).model_dump(exclude_unset=True) | settings)
-        self._scratch = tempfile.TemporaryDirectory()
-        self.store = SimpleNamespace(
-            cache=Path(self._scratch.name), published=lambda: SimpleNamespace(source=None)
-        )
-        self.frames, self.saved, self.notes = {}, {}, {}
-        self.source, self.retrain = SimpleNamespace(folder=str(folder)), False
-        self.registries, self.published = defaultdict(MemoryRegistry), {}
-
-    def __getitem__(self, table):
-        for step in steps_until(table):
-            if step.name not in self.frames:
-                self._build(step)
-        return pl.concat(self.frames[table])
-
-    def _build(self, step):
-        tables = {table.name: table for table in step.tables}
-        frames = {name: [] for name in tables}
-        with collect_notes() as notes:
-            try:
-                built = step.build(self)
-                for shard in [built] if isinstance(built, dict) else built:
-                    for name, frame in shard.items():
-                        frames[name].append(tables[name].conform(frame))
-                        assert not tables[name].faults(frames[name][-1]), (
-                            name,
-                            tables[name].faults(frames[name][-1]),
-                        )
-            except TooLittleData as reason:
-                step.note_skipped(reason)
-                frames = {name: [] for name in tables}
-        frames = {name: parts or [tables[name].empty()] for name, parts in frames.items()}
-        for name, table in tables.items():
-            key = [column.name for column in table.key]
-            assert not key or not pl.concat(frames[name]).select(key).is_duplicated().any(), (
-                f"{name} repeats a key"
-            )
-        for check in step.checks:
-            faults = check.find_faults(pl.concat(frames[check.table.name]))
-            assert not (check.blocking and faults), faults
-        self.frames |= frames
-        self.notes[step.name] = notes
-
-    def remarks(self, kind=None):
-        """The text of the notes made so far."""
-        return " ".join(n.text for notes in self.notes.values() for n in notes if kind in (None, n.kind))
-
-    def parts(self, table):
-        if table not in self.frames:
-            self[table]
-        return [frame.lazy() for frame in self.frames[table]]
-
-    def skipped(self, table):
-        step = STEP_OF[table.name]
-        if any(len(self[each.name]) for each in step.tables):
-            return None
-        return next((n.text for n in self.notes[step.name] if n.kind == "skipped"), None)
-
-    def save(self, name, data):
-        self.saved[name] = data
-
-    def load(self, name):
-        return self.saved.get(name)
-
-    def load_published(self, name):
-        return self.published.get(name)
-
-    def registry(self, task):
-        return self.registries[task]
-
-    @contextmanager
-    def track(self, name):
-        yield MagicMock(id=name)
-
-
 def book_in(folder, macro=None, scenarios=None, **settings):
-    """A book in memory. `book["loans"]` builds that table and what it needs, once, and gives a Polars frame."""
-    return _MemoryBook(folder, macro, scenarios, **settings)
+    """A book in memory, with nothing built. `book["loans"]` is Polars. `settings` replace sections of book.toml."""
+    chosen = Settings(**load_settings(Path(folder)).model_dump(exclude_unset=True) | settings)
+    return MemoryResults("book", Path(folder), macro, scenarios, chosen)
 
 
 def remarks(book, kind=None):
     """The text of the notes that a book's steps have made so far."""
-    return book.remarks(kind)
+    return " ".join(
+        n.text for entry in book.manifest.steps.values() for n in entry.notes if kind in (None, n.kind)
+    )
+
+
+def given(book, name):
+    """What a step is given for a parameter of this name: a view, such as `market`, or an artifact."""
+    if name in VIEWS:
+        return Arguments(book, {"settings": book.settings}).call(VIEWS[name])
+    step, artifact = ARTIFACTS[name]
+    return artifact.load(partial(book.file, step.name))
+
+
+def put(book, **results):
+    """Give one step's tables or artifacts these values. Its other tables stay as they were built, or are empty."""
+    [step] = {ARTIFACTS[name][0] if name in ARTIFACTS else STEP_OF[name] for name in results}
+    before = book.held.get(step.name) or Held({table.name: [table.empty()] for table in step.tables})
+    held = Held(dict(before.frames), dict(before.files))
+    for name, value in results.items():
+        if name in ARTIFACTS:
+            held.files |= ARTIFACTS[name][1].dump(value)
+        else:
+            held.frames[name] = value if isinstance(value, list) else [value]
+    book.keep(step, held)
+    return book
+
+
+def share(book, other, *tables):
+    """Give `other` the steps that build these tables, and all that they rest on, from `book`."""
+    for step in dict.fromkeys(step for table in tables for step in steps_until(table)):
+        other.keep(step, book.build(step))
+    return other
 
 
 def query(home, sql):

@@ -20,14 +20,14 @@ from rollrate.basis import Basis
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import Projection, project
 from rollrate.cashflows.severity import Severity
-from rollrate.cashflows.transition_models import model_driver
+from rollrate.cashflows.transition_models import from_model
 from rollrate.compiled import default_threads
 from rollrate.features.build import derive
 from rollrate.macro.market import END, OWN, START, Market
 from rollrate.macro.scenario import place_of
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term
 from rollrate.models.solvers.blas import one_thread
-from rollrate.models.transition.logit import MonthlyLogit, Move
+from rollrate.models.transition.logit import Equation, MonthlyLogit
 from rollrate.months import add_months
 from rollrate.panel.states import CHAIN
 
@@ -53,12 +53,12 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     economy, now = _economy(rng), place_of(_NOW)
     loans, model = _loans(rng, count, economy["prices"]), _logit(rng)
     ahead = {name: values[now:] for name, values in economy.items()}
-    market, driver = _market(economy), model_driver(_as_ours(model), "made up", np.zeros((4, 6), np.int64))
+    market, transitions = _market(economy), from_model(_as_ours(model), "made up", np.zeros((4, 6), np.int64))
     rows, severity = _rows(loans), Severity(mean=_SEVERITY, basis=Basis("assumed", "made up"))
 
     def ours(threads: int) -> Projection:
         portfolio = with_contract(derive(rows, market), UsualTerms(0, 0))
-        return project(portfolio, driver, market, severity, horizon=_MONTHS, threads=threads)
+        return project(portfolio, transitions, market, severity, horizon=_MONTHS, threads=threads)
 
     with one_thread():
         theirs = timed(lambda: rival.project(loans, ahead, model, _SEVERITY, _MONTHS), repeats=2)
@@ -156,7 +156,7 @@ def _as_ours(model: rival.Logit) -> MonthlyLogit:
     terms += [Term(field=CALENDAR_MONTH, form="band", low=month, high=month + 1) for month in range(1, 13)]
     weights = np.column_stack([*model.static.values(), *model.slopes.values(), model.seasons])
     moves = [
-        Move(start=start, end=end, intercept=intercept, coefficients=row, path=[], penalty=0)
+        Equation(start=start, end=end, intercept=intercept, coefficients=row, path=[], penalty=0)
         for (start, end), intercept, row in zip(model.moves, model.intercepts, weights, strict=True)
     ]
     design = Design(terms=terms)

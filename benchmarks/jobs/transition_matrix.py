@@ -9,7 +9,7 @@ import polars as pl
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals import cohort_estimator
-from rollrate.models.chains.transitions import count_moves, estimate, with_next_state
+from rollrate.models.chains.transitions import count_transitions, estimate, with_next_state
 from rollrate.months import add_months
 from rollrate.panel.states import CHAIN, LIVE
 
@@ -37,10 +37,10 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     rows = coded.to_pandas()
 
     def matrices() -> pl.DataFrame:
-        moves = count_moves(with_next_state(panel, 1), ["month"])
+        moves = count_transitions(with_next_state(panel, 1), ["month"])
         return estimate(moves, ["month"], estimate(moves))
 
-    ours, theirs = timed(matrices, 2), timed(lambda: cohort_estimator.count_moves(rows, CHAIN), 2)
+    ours, theirs = timed(matrices, 2), timed(lambda: cohort_estimator.count_transitions(rows, CHAIN), 2)
     # Its probabilities keep censored rows in their denominators, so the counts are what can be compared.
     counts = ours.answer["n"].to_numpy().reshape(-1, len(CHAIN), len(CHAIN))
     yield Ratio(

@@ -10,7 +10,7 @@ from transitionMatrix import StateSpace
 from transitionMatrix.estimators.cohort_estimator import CohortEstimator
 
 
-def count_moves(rows: pd.DataFrame, states: Sequence[str]) -> NDArray[np.int64]:
+def count_transitions(rows: pd.DataFrame, states: Sequence[str]) -> NDArray[np.int64]:
     """Periods × from × to. `rows` have whole numbers for ID, Time and State, and are sorted by the first two."""
     estimator = CohortEstimator(
         states=StateSpace([(str(code), name) for code, name in enumerate(states)]),

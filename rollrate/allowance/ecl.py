@@ -3,10 +3,9 @@
 import polars as pl
 
 from rollrate.basis import ASSUMED
-from rollrate.book import Book
-from rollrate.cashflows.tables import ECL_VALUES, PD, PROJECTION_LOANS, REFERENCE_PD
+from rollrate.cashflows.tables import ECL_VALUES, PD, REFERENCE_PD
 from rollrate.errors import TooLittleData
-from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS, SCENARIO, SCENARIOS
+from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS, SCENARIO
 from rollrate.notes import note
 from rollrate.panel.tables import LOAN_ID
 from rollrate.settings.risk import EclSettings
@@ -44,14 +43,14 @@ ALLOWANCE = Table(
 )
 
 
-def build_ecl(book: Book) -> Frames:
-    projected = book.read(PROJECTION_LOANS)
+def build_ecl(projected: pl.DataFrame, scenarios: pl.DataFrame, settings: EclSettings) -> Frames:
+    """`ecl` and `allowance`, from the tables `projection_loans` and `scenarios`."""
     if projected.is_empty():
         raise TooLittleData("there is no projection to take losses from")
-    weights = dict(book.read(SCENARIOS).select("scenario", "weight").rows())
-    frames = measure(projected, weights, book.settings.ecl)
+    weights = dict(scenarios.select("scenario", "weight").rows())
+    frames = measure(projected, weights, settings)
     loans = frames[ALLOWANCE.name]
-    if book.settings.ecl.weights is None:
+    if settings.weights is None:
         shares = " and ".join(f"{name} {weight:.0%}" for name, weight in DEFAULT_WEIGHTS.items())
         note(
             "assumed",

@@ -1,17 +1,12 @@
 """How the allowance moved since an earlier cut-off, from snapshots that each run hands to the next."""
 
-import io
-
 import polars as pl
 
-from rollrate.allowance.ecl import ALLOWANCE
-from rollrate.book import Book
 from rollrate.notes import note
-from rollrate.panel.tables import LOANS
+from rollrate.panel.panel import Panel
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
-SNAPSHOTS_FILE = "allowance-snapshots.arrow"
 CAUSES = ("new_loans", "liquidations", "other_exits", "stage_changes", "remeasurement")
 # A look back at an earlier month must not cost the present its comparison.
 _LATER_KEPT = 2
@@ -39,20 +34,25 @@ ALLOWANCE_MOVEMENT = Table(
 )
 
 
-def build_movement(book: Book, published: bytes | None) -> Frames:
-    """Never raises `TooLittleData`, because a skipped step would lose the snapshots."""
-    cut_off = book.facts.cut_off
-    now = book.read(ALLOWANCE).select("loan_id", "stage", "allowance", "assumed").with_columns(month=cut_off)
-    kept = pl.read_ipc(io.BytesIO(published)) if published else now.clear()
+def build_movement(
+    allowance: pl.DataFrame, panel: Panel, snapshots: pl.DataFrame | None
+) -> tuple[pl.DataFrame, Frames]:
+    """The snapshots to hand to the next run, and the movement since the last run's.
+
+    It never raises `TooLittleData`, because a skipped step would lose the snapshots.
+    """
+    cut_off = panel.facts.cut_off
+    now = allowance.select("loan_id", "stage", "allowance", "assumed").with_columns(month=cut_off)
+    kept = now.clear() if snapshots is None else snapshots
     earlier = kept.filter(c("month") < cut_off).filter(c("month") == c("month").max())
     later = kept.filter(c("month") > cut_off, c("month").rank("dense", descending=True) <= _LATER_KEPT)
-    book.save(SNAPSHOTS_FILE, pl.concat([earlier, now, later]).write_ipc(None, compression="zstd").getvalue())
+    handed_on = pl.concat([earlier, now, later])
     if earlier.is_empty() or now.is_empty():
         if len(now):
             note("info", "The allowance's movement will show once the book has been run at a later cut-off.")
-        return {}
-    liquidated = book.scan(LOANS).filter(state="liquidated").select("loan_id").collect().to_series()
-    return {ALLOWANCE_MOVEMENT.name: movement(earlier, now, liquidated)}
+        return handed_on, {}
+    liquidated = panel.loans.filter(state="liquidated").select("loan_id").collect().to_series()
+    return handed_on, {ALLOWANCE_MOVEMENT.name: movement(earlier, now, liquidated)}
 
 
 def movement(earlier: pl.DataFrame, now: pl.DataFrame, liquidated: pl.Series) -> pl.DataFrame:

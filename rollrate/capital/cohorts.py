@@ -1,12 +1,12 @@
 """The book's own asset correlation, from its default rate in years that do not overlap."""
 
+from datetime import date
+
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.capital.correlation import fit_correlation
 from rollrate.months import months_between
 from rollrate.panel.labels import HORIZON
-from rollrate.panel.tables import LABELS
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
@@ -34,11 +34,10 @@ DEFAULT_COHORTS = Table(
 )
 
 
-def build_correlation(book: Book) -> Frames:
-    starts_year = months_between("month", pl.lit(book.facts.cut_off)) % HORIZON == 0
+def build_correlation(labels: pl.LazyFrame, cut_off: date) -> Frames:
+    starts_year = months_between("month", pl.lit(cut_off)) % HORIZON == 0
     cohorts = (
-        book.scan(LABELS)
-        .filter(starts_year)
+        labels.filter(starts_year)
         .group_by("month")
         .agg(loans=pl.len(), defaults=(c("outcome") == "default").sum())
         .sort("month")

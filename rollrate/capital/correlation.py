@@ -33,6 +33,10 @@ def fit_correlation(defaults: ArrayLike, loans: ArrayLike) -> CorrelationFit:
 
     Each period draws its own factor, so periods must be equally long and must not overlap. The interval
     is from the profile likelihood. Raises `TooLittleData` if the counts cannot support an estimate.
+
+    >>> fit = rollrate.fit_correlation(defaults=[12, 9, 31, 48, 20, 11], loans=1000)
+    >>> fit.low < fit.correlation < fit.high
+    True
     """
     failed, survived = _read_counts(defaults, loans)
     pooled = ndtri(failed.sum() / (failed + survived).sum())

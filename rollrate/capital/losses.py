@@ -8,17 +8,16 @@ import polars as pl
 
 from rollrate.arguments import Floats
 from rollrate.basis import Basis, assumed_names
-from rollrate.book import Book
 from rollrate.capital.basel import risk_weight
-from rollrate.capital.parameters import loss_parameters
+from rollrate.capital.parameters import Parameters
 from rollrate.capital.simulation import SimulatedLosses, simulate_losses
 from rollrate.capital.tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
 from rollrate.capital.vasicek import herfindahl, portfolio_es, portfolio_var
-from rollrate.cashflows.tables import PROJECTION_LOANS
-from rollrate.models.segments.tables import SEGMENTS
 from rollrate.notes import note
+from rollrate.panel.panel import Facts
 from rollrate.progress import progress
 from rollrate.regions import broad_region
+from rollrate.settings.risk import LossSettings
 from rollrate.tables import Frames
 
 c = pl.col
@@ -29,17 +28,24 @@ _WIDE_GAP = 2
 _MULTIPLES = (0.5, 1.5)
 
 
-def build_losses(book: Book) -> Frames:
-    loans, bases = loss_parameters(book)
-    settings = book.settings.loss
-    loans = loans.join(book.read(SEGMENTS), on="loan_id", how="left", maintain_order="left").with_columns(
+def build_losses(
+    parameters: Parameters,
+    segments: pl.DataFrame,
+    projected: pl.DataFrame,
+    facts: Facts,
+    settings: LossSettings,
+    seed: int,
+) -> Frames:
+    """The loss distribution's tables. `projected` is the baseline's rows of `projection_loans`, as a cross-check."""
+    loans, bases = parameters.loans, dict(parameters.bases)
+    loans = loans.join(segments, on="loan_id", how="left", maintain_order="left").with_columns(
         c("segment").fill_null("unsegmented"),
         risk_weight=pl.Series(
-            risk_weight(loans["pd"].to_numpy(), loans["lgd"].to_numpy(), book.facts.asset_class)
+            risk_weight(loans["pd"].to_numpy(), loans["lgd"].to_numpy(), facts.asset_class)
         ),
         factors=settings.factor_correlation,
     )
-    if factors := _factors(book, loans):
+    if factors := _factors(loans, facts.currency, settings):
         count = len(factors["factor_correlation"])
         source = f"{settings.factor_correlation:.0%} between the factors of {count} {settings.factors}s"
         bases["factors"] = Basis("assumed", source)
@@ -47,11 +53,9 @@ def build_losses(book: Book) -> Frames:
 
     def simulate(rows: pl.DataFrame) -> SimulatedLosses:
         progress(f"simulating {settings.simulations:,} years")
-        return simulate_losses(
-            *_arrays(rows), scenarios=settings.simulations, seed=book.settings.seed, **factors
-        )
+        return simulate_losses(*_arrays(rows), scenarios=settings.simulations, seed=seed, **factors)
 
-    _check_against_ecl(book, loans)
+    _check_against_ecl(loans, projected)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
     frames = {
@@ -82,16 +86,13 @@ def _expected_loss(loans: pl.DataFrame) -> float:
     return float(np.sum(exposure * pd * lgd))
 
 
-def _factors(book: Book, loans: pl.DataFrame) -> dict[str, Any]:
+def _factors(loans: pl.DataFrame, currency: str | None, settings: LossSettings) -> dict[str, Any]:
     """The simulation's arguments for several factors, or none for one."""
-    settings = book.settings.loss
     if settings.factors is None:
         return {}
     labels = loans[settings.factors].fill_null("")
     if settings.factors == "region":
-        labels = labels.replace(
-            {name: broad_region(name, book.facts.currency) or "" for name in labels.unique()}
-        )
+        labels = labels.replace({name: broad_region(name, currency) or "" for name in labels.unique()})
     if (count := labels.n_unique()) < 2:
         note("warning", f"The book has only one {settings.factors}, so the simulation has one factor.")
         return {}
@@ -99,10 +100,9 @@ def _factors(book: Book, loans: pl.DataFrame) -> dict[str, Any]:
     return {"factor": labels.rank("dense").to_numpy() - 1, "factor_correlation": matrix}
 
 
-def _check_against_ecl(book: Book, loans: pl.DataFrame) -> None:
+def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
     """Both measure the loss from a year's defaults, by different models. A wide gap needs explaining."""
-    projected = book.scan(PROJECTION_LOANS).filter(scenario="baseline")
-    ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).collect().row(0)
+    ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).row(0)
     expected, exposure = _expected_loss(loans), loans["exposure"].sum()
     if defaults > 0 and expected > 0 and not expected / _WIDE_GAP <= ecl <= expected * _WIDE_GAP:
         own = loans["pd"].dot(loans["exposure"]) or 0.0

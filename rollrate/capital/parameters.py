@@ -7,19 +7,20 @@ import numpy as np
 import polars as pl
 
 from rollrate.basis import Basis
-from rollrate.book import Book
 from rollrate.capital.basel import asset_correlation
-from rollrate.capital.cohorts import CORRELATION_FIT
 from rollrate.cashflows.portfolio import Portfolio
-from rollrate.cashflows.severity import ASSUMED_SEVERITY, SEVERITY, Severity
-from rollrate.cashflows.tables import PROJECTION_ASSUMPTIONS, PROJECTION_LOANS
+from rollrate.cashflows.severity import Severity, assumed_severity
 from rollrate.errors import TooLittleData
-from rollrate.macro.market import market_of
-from rollrate.models.chains.transitions import book_matrix, chain_of
+from rollrate.macro.market import Market
+from rollrate.models.chains.transitions import chain_of
 from rollrate.models.learning.model import Floats, Model, Saved
-from rollrate.models.twelve_month.task import STATE
 from rollrate.notes import note
+from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import OUTCOMES
+from rollrate.products import LendingClass
+from rollrate.settings import Settings
+from rollrate.settings.risk import LossSettings
+from rollrate.spread import Spread, in_turn
 
 c = pl.col
 _FAR_BELOW = 0.5
@@ -31,18 +32,45 @@ class Parameters(NamedTuple):
     bases: dict[str, Basis]
 
 
-def loss_parameters(book: Book) -> Parameters:
-    portfolio, settings = Portfolio(book.facts.cut_off, market_of(book)), book.settings
-    portfolio.listed(book)
-    champion = STATE.champion(book) if settings.loss.pd is None and not settings.assumptions.speeds else None
+class Projected(NamedTuple):
+    """The tables `projection_loans`, for the baseline and by loan, and `projection_assumptions`."""
+
+    loans: pl.DataFrame
+    assumptions: pl.DataFrame
+
+
+class LossHistory(NamedTuple):
+    """What the book's defaults have come to."""
+
+    severity: Severity
+    liquidations: int
+    """Those with a known loss."""
+    matrix: pl.DataFrame
+    """The whole book's rows of `transitions`."""
+
+
+def loss_parameters(
+    panel: Panel,
+    market: Market,
+    champion: Saved | None,
+    projected: Projected,
+    history: LossHistory,
+    correlation_fit: pl.DataFrame,
+    settings: Settings,
+    spread: Spread = in_turn,
+) -> Parameters:
+    """Describe the live loans. `champion` is the 12-month one; without it, PDs are the projection's."""
+    portfolio, lending = Portfolio(panel.facts.cut_off, market), panel.facts.lending
+    portfolio.listed(panel)
+    champion = champion if settings.loss.pd is None and not settings.assumptions.speeds else None
     work = partial(
-        _scored, portfolio=portfolio, model=champion.model if champion else None, severity=Severity.of(book)
+        _scored, portfolio=portfolio, model=champion.model if champion else None, severity=history.severity
     )
-    loans = pl.concat(book.map_shards(work)).sort("loan_id")
-    pd, pd_basis = _default_probabilities(book, loans, champion)
+    loans = pl.concat(spread([partial(work, shard) for shard in panel.shards])).sort("loan_id")
+    pd, pd_basis = _default_probabilities(loans, champion, projected, settings.loss.pd)
     pd = np.where((loans["state"] == "dpd90").to_numpy(), 1.0, pd)
-    lgd, lgd_basis = _loss_given_default(book, loans)
-    correlation, correlation_basis = _correlation(book, pd)
+    lgd, lgd_basis = _loss_given_default(loans, history, lending, settings)
+    correlation, correlation_basis = _correlation(pd, correlation_fit, lending, settings.loss)
     bases = {"pd": pd_basis, "lgd": lgd_basis, "correlation": correlation_basis}
     for name, label in (("pd", "PD"), ("lgd", "LGD"), ("correlation", "asset correlation")):
         if bases[name].kind == "assumed":
@@ -56,11 +84,9 @@ def loss_parameters(book: Book) -> Parameters:
     )
 
 
-def _scored(
-    book: Book, index: int, portfolio: Portfolio, model: Model | None, severity: Severity
-) -> pl.DataFrame:
+def _scored(shard: Shard, portfolio: Portfolio, model: Model | None, severity: Severity) -> pl.DataFrame:
     """A shard's loans, with their `severity`, and their `pd` if there is a model."""
-    loans = portfolio.shard(book, index)
+    loans = portfolio.described(shard)
     scores = {"severity": severity.predict(loans)}
     if model:
         scores["pd"] = model.predict(loans)[:, OUTCOMES.index("default")]
@@ -68,33 +94,33 @@ def _scored(
 
 
 def _default_probabilities(
-    book: Book, loans: pl.DataFrame, champion: Saved | None
+    loans: pl.DataFrame, champion: Saved | None, projected: Projected, given: float | None
 ) -> tuple[Floats | float, Basis]:
     """The chance of reaching default within 12 months. What the user assumes comes before any model."""
-    if (given := book.settings.loss.pd) is not None:
+    if given is not None:
         return given, Basis("assumed", f"{given:.2%}, from loss.pd in book.toml")
     if champion:
         source = f"the 12-month {champion.name.replace('_', ' ')}, version {champion.version}"
         return loans["pd"].to_numpy(), Basis("modelled", source)
-    projected = book.read(PROJECTION_LOANS).filter(scenario="baseline").sort("loan_id")
-    if projected.is_empty():
+    if projected.loans.is_empty():
         raise TooLittleData(
             "there is no history to estimate a default probability from; "
             "set loss.pd, or speeds under [assumptions], in book.toml to assume one"
         )
-    bases = book.read(PROJECTION_ASSUMPTIONS).filter(c("parameter").is_in(["speeds", "rolls"]))
+    bases = projected.assumptions.filter(c("parameter").is_in(["speeds", "rolls"]))
     source = f"first passage to default under {'; '.join(bases['source'])}"
-    return projected["pd_12m"].to_numpy(), Basis(
+    return projected.loans["pd_12m"].to_numpy(), Basis(
         "assumed" if "assumed" in bases["basis"] else "modelled", source
     )
 
 
-def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float, Basis]:
+def _loss_given_default(
+    loans: pl.DataFrame, history: LossHistory, lending: LendingClass, settings: Settings
+) -> tuple[Floats | float, Basis]:
     """Severity, times the chance that a loan in default ends in liquidation."""
-    settings, severity = book.settings.loss, Severity.of(book)
-    if settings.lgd is not None:
-        return settings.lgd, Basis("assumed", f"{settings.lgd:.1%}, from loss.lgd in book.toml")
-    count, matrix = book.read(SEVERITY)["liquidations"].item(), book_matrix(book)
+    if settings.loss.lgd is not None:
+        return settings.loss.lgd, Basis("assumed", f"{settings.loss.lgd:.1%}, from loss.lgd in book.toml")
+    severity, count, matrix = history
     lgd, source = loans["severity"].to_numpy(), f"severity ({severity.basis.source})"
     if (
         today := np.average(lgd, weights=loans["balance"])
@@ -105,18 +131,17 @@ def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float
             "liquidations. It is no downturn LGD; set loss.lgd in book.toml to use one.",
         )
     # An assumed default rate counts only defaults that are liquidated.
-    if count >= settings.min_liquidations and len(matrix) and not book.settings.assumptions.speeds:
+    if count >= settings.loss.min_liquidations and len(matrix) and not settings.assumptions.speeds:
         ends = chain_of(matrix).absorption_probabilities().loc["dpd90"]
         liquidated = float(ends["liquidated"] / ends.sum()) if ends.sum() else 1.0
         lgd = lgd * liquidated
         source += f", times a {liquidated:.1%} chance that a default ends in liquidation"
     elif severity.basis.kind == "assumed":
-        source = severity.basis.source.replace(
-            "set assumptions.severity", "set loss.lgd or assumptions.severity"
-        )
-    if np.average(lgd, weights=loans["balance"]) > 0 or book.settings.assumptions.severity == 0:
+        unset = assumed_severity(count, lending, settings.loss, "loss.lgd or assumptions.severity")
+        source = (unset if settings.assumptions.severity is None else severity).basis.source
+    if np.average(lgd, weights=loans["balance"]) > 0 or settings.assumptions.severity == 0:
         return lgd, Basis(severity.basis.kind, source)
-    assumed = ASSUMED_SEVERITY[book.facts.asset_class]
+    assumed = lending.severity
     return assumed, Basis(
         "assumed",
         f"{assumed:.0%}, because the book's {count:,} liquidations imply no loss from a default; "
@@ -124,8 +149,10 @@ def _loss_given_default(book: Book, loans: pl.DataFrame) -> tuple[Floats | float
     )
 
 
-def _correlation(book: Book, pd: Floats) -> tuple[Floats | float, Basis]:
-    chosen, fits = book.settings.loss.correlation, book.read(CORRELATION_FIT).to_dicts()
+def _correlation(
+    pd: Floats, fit: pl.DataFrame, lending: LendingClass, settings: LossSettings
+) -> tuple[Floats | float, Basis]:
+    chosen, fits = settings.correlation, fit.to_dicts()
     if isinstance(chosen, float):
         return chosen, Basis("assumed", f"{chosen:.1%}, from loss.correlation in book.toml")
     if chosen and fits:
@@ -136,5 +163,4 @@ def _correlation(book: Book, pd: Floats) -> tuple[Floats | float, Basis]:
             "warning",
             "The history is too thin to fit the correlation, as book.toml asks, so Basel's is used.",
         )
-    asset_class = book.facts.asset_class
-    return asset_correlation(pd, asset_class), Basis("assumed", f"Basel's for {asset_class} loans")
+    return asset_correlation(pd, lending.name), Basis("assumed", f"Basel's for {lending.name} loans")

@@ -35,6 +35,10 @@ def simulate_losses(
     The first four arguments are arrays with a value for each loan, or single numbers shared by all.
     For several factors, `factor` gives each loan's row, counted from 0, in the matrix `factor_correlation`.
     The result does not depend on `threads`, which defaults to the cores available.
+
+    >>> losses = rollrate.simulate_losses([100] * 500, pd=0.02, lgd=0.5, correlation=0.15)
+    >>> round(losses.mean(), -1), losses.quantile(0.999) > 4000
+    (500.0, True)
     """
     index = check.shared_index(exposure=exposure, pd=pd, lgd=lgd, correlation=correlation, factor=factor)
     loans = check.read_loans(exposure, pd, lgd, correlation)

@@ -21,6 +21,9 @@ class Vasicek:
 
     With the default `lgd` of 1 this is the default rate. Arguments are numbers or arrays that broadcast
     together; a result is a float if all of them are numbers, and otherwise an array.
+
+    >>> round(rollrate.Vasicek(pd=0.01, correlation=0.15).ppf(0.999), 4)
+    0.1103
     """
 
     def __init__(self, pd: ArrayLike, correlation: ArrayLike, *, lgd: ArrayLike = 1.0) -> None:
@@ -168,7 +171,11 @@ def _risk_premium(price_of_risk: ArrayLike, market_correlation: ArrayLike) -> Fl
 
 
 def herfindahl(exposure: ArrayLike) -> float:
-    """The sum of squared shares of exposure: 1/n for n equal loans, and 1 for a single loan."""
+    """The sum of squared shares of exposure: 1/n for n equal loans, and 1 for a single loan.
+
+    >>> rollrate.herfindahl([50, 25, 25])
+    0.375
+    """
     (exposures,) = check.side_by_side(exposure=check.not_negative("exposure", exposure))
     if not exposures.any():
         raise ValueError("exposure must hold at least one amount above 0")
@@ -178,7 +185,11 @@ def herfindahl(exposure: ArrayLike) -> float:
 def portfolio_var(
     exposure: ArrayLike, pd: ArrayLike, lgd: ArrayLike, correlation: ArrayLike, level: float
 ) -> float:
-    """The quantile of a mixed book's loss, taking every loan to be too small to matter alone."""
+    """The quantile of a mixed book's loss, taking every loan to be too small to matter alone.
+
+    >>> round(rollrate.portfolio_var([600, 400], pd=0.01, lgd=0.5, correlation=0.15, level=0.999))
+    55
+    """
     loans = check.read_loans(exposure, pd, lgd, correlation)
     level = check.single("level", check.confidence(level))
     if _ranked_by_stress(loans, ndtri(level)):
@@ -189,7 +200,11 @@ def portfolio_var(
 def portfolio_es(
     exposure: ArrayLike, pd: ArrayLike, lgd: ArrayLike, correlation: ArrayLike, level: float
 ) -> float:
-    """The expected shortfall of a mixed book, taking every loan to be too small to matter alone."""
+    """The expected shortfall of a mixed book, taking every loan to be too small to matter alone.
+
+    >>> round(rollrate.portfolio_es([600, 400], pd=0.01, lgd=0.5, correlation=0.0, level=0.999), 6)
+    5.0
+    """
     loans = check.read_loans(exposure, pd, lgd, correlation)
     level = check.single("level", check.confidence(level))
     if _ranked_by_stress(loans, ndtri(level)):

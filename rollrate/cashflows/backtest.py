@@ -10,23 +10,33 @@ import numpy as np
 import polars as pl
 
 from rollrate.basis import ASSUMED, assumed_names
-from rollrate.book import Book
-from rollrate.cashflows.choice import completed, partial_prepayment_rate, trusted
+from rollrate.cashflows.choice import (
+    Evidence,
+    partial_prepayment_rate,
+    with_matrix_where_unsound,
+    with_unseen_losses,
+)
 from rollrate.cashflows.contracts import Integers, UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, Projection, project
 from rollrate.cashflows.portfolio import Portfolio
 from rollrate.cashflows.tables import DEFAULTED, END_BALANCE, MONTH, PREPAID
-from rollrate.cashflows.transition_models import Driver, matrix_driver
+from rollrate.cashflows.transition_models import TransitionModel, from_counts
 from rollrate.errors import TooLittleData, require
-from rollrate.macro.market import Market, market_of
-from rollrate.macro.scenario import BASELINE, MARKET_INPUTS, place_of, under
-from rollrate.models.chains.transitions import count_moves, counts_of, with_next_state
-from rollrate.models.learning.model import Model
-from rollrate.models.transition.task import MONTHLY
+from rollrate.features.catalogue import moved_by
+from rollrate.macro.market import Market
+from rollrate.macro.scenario import BASELINE, apply_scenario, place_of
+from rollrate.macro.series import MEASURES
+from rollrate.models.chains.homogeneity import observed_states
+from rollrate.models.chains.transitions import count_transitions, counts_of, with_next_state
+from rollrate.models.learning.model import Model, Saved
+from rollrate.models.learning.rates import Rates
+from rollrate.models.transition.task import TransitionTask
 from rollrate.months import shift_month
 from rollrate.notes import note
+from rollrate.panel.panel import Facts, Panel, Shard
 from rollrate.panel.states import EXITS
-from rollrate.panel.tables import LOANS, PANEL
+from rollrate.settings.risk import BacktestSettings
+from rollrate.spread import Spread, in_turn
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
@@ -78,37 +88,47 @@ class EarlierFits(NamedTuple):
 class _Plan(NamedTuple):
     portfolio: Portfolio
     usual: UsualTerms
-    runs: dict[str, tuple[Driver, Market]]
+    runs: dict[str, tuple[TransitionModel, Market]]
     partial: float
     months: int
+    paths: int
+    seed: int
 
 
-def build_backtest(book: Book, earlier: EarlierFits | None = None) -> Frames:
-    start, months = _window(book, earlier)
-    market = market_of(book)
-    portfolio = Portfolio(start, under(market, BASELINE, start, book.settings.projection), past=True)
-    loans, counts = portfolio.listed(book), _counts(book, start)
+def build_backtest(
+    task: TransitionTask,
+    market: Market,
+    champion: Saved | None,
+    earlier: EarlierFits | None,
+    spread: Spread = in_turn,
+) -> Frames:
+    """Back-test the champion's kind of model on the task's book. `market` is what came to pass."""
+    panel, settings = task.panel, task.settings
+    start, months = _window(panel.facts, settings.backtest, earlier)
+    then = apply_scenario(market, BASELINE, start, settings.projection)
+    portfolio = Portfolio(start, then, past=True, states=observed_states(panel.facts))
+    loans, counts = portfolio.listed(panel), _counts(panel, start)
     require(int(counts.sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
-    sample = portfolio.sample(book, loans)
-    usual = UsualTerms.of(sample, book.facts.asset_class)
-    sample = with_contract(sample, usual)
-    matrix, refitted = matrix_driver(counts, book.facts.step), _model(book, start, earlier)
-    model = trusted(*refitted, book, counts, sample, portfolio.market) if refitted else None
-    runs = {"forecast": (model or matrix, portfolio.market)}
-    if model and set(model.design.inputs) & set(MARKET_INPUTS):
+    sample = portfolio.sample(panel, loans)
+    usual = UsualTerms.of(sample, panel.facts.lending)
+    evidence = Evidence(counts, loans, with_contract(sample, usual), then, panel.facts, settings)
+
+    matrix, refitted = from_counts(counts, panel.facts.step), _refit(task, champion, start, earlier)
+    model = with_matrix_where_unsound(*refitted, evidence) if refitted else None
+    runs = {"forecast": (model or matrix, then)}
+    if model and set(model.design.inputs) & set(moved_by(*MEASURES)):
         runs["hindsight"] = (model, market)
     if model:
-        runs["matrix"] = (matrix, portfolio.market)
+        runs["matrix"] = (matrix, then)
     runs = {
-        name: (completed(driver, book, counts, loans, sample), path) for name, (driver, path) in runs.items()
+        name: (with_unseen_losses(transitions, evidence), path) for name, (transitions, path) in runs.items()
     }
 
-    actual = _actual(book, loans, start, months)
+    actual = _actual(panel, loans, start, months)
     series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
-    work = partial(
-        _forecasts, plan=_Plan(portfolio, usual, runs, partial_prepayment_rate(book, start), months)
-    )
-    parts = [part for part in book.map_shards(work) if part]
+    early = partial_prepayment_rate(panel, start)
+    plan = _Plan(portfolio, usual, runs, early, months, settings.projection.paths, settings.seed)
+    parts = [part for part in spread([partial(_forecasts, shard, plan) for shard in panel.shards]) if part]
     results = {name: reduce(add, (part[name] for part in parts)) for name in runs}
     for name, result in results.items():
         if name == "hindsight" and np.allclose(result.expected, results["forecast"].expected, rtol=1e-6):
@@ -157,17 +177,15 @@ def _check_miss(actual: dict[str, Any], forecast: dict[str, Any]) -> None:
         )
 
 
-def _forecasts(book: Book, index: int, plan: _Plan) -> dict[str, Projection]:
+def _forecasts(shard: Shard, plan: _Plan) -> dict[str, Projection]:
     """A shard's, or none if it has no loan to follow."""
-    loans = with_contract(plan.portfolio.shard(book, index), plan.usual)
-    paths, seed = book.settings.projection.paths, book.settings.seed
-    run = partial(project, loans, partial=plan.partial, horizon=plan.months, paths=paths, seed=seed)
-    return {name: run(driver, market) for name, (driver, market) in plan.runs.items() if len(loans)}
+    loans = with_contract(plan.portfolio.described(shard), plan.usual)
+    run = partial(project, loans, partial=plan.partial, horizon=plan.months, paths=plan.paths, seed=plan.seed)
+    return {name: run(transitions, market) for name, (transitions, market) in plan.runs.items() if len(loans)}
 
 
-def _window(book: Book, earlier: EarlierFits | None) -> tuple[date, int]:
+def _window(facts: Facts, settings: BacktestSettings, earlier: EarlierFits | None) -> tuple[date, int]:
     """The start and the length. With no setting and no earlier fit, it covers at most half of the history."""
-    facts, settings = book.facts, book.settings.backtest
     history = place_of(facts.cut_off) - place_of(facts.first_month)
     require(history, 2 * facts.step, "months of history")
     back = max(min(settings.months, history // 2) // facts.step, 1) * facts.step
@@ -180,25 +198,26 @@ def _window(book: Book, earlier: EarlierFits | None) -> tuple[date, int]:
     return start, months
 
 
-def _counts(book: Book, until: date) -> Integers:
-    known = (panel.filter(c("month") <= until) for (panel,) in book.shards(PANEL))
+def _counts(panel: Panel, until: date) -> Integers:
+    known = (shard.rows.filter(c("month") <= until) for shard in panel.shards)
     moves = pl.concat(
-        count_moves(
-            with_next_state(rows.select("loan_id", "month", "state", "balance").collect(), book.facts.step)
+        count_transitions(
+            with_next_state(rows.select("loan_id", "month", "state", "balance").collect(), panel.facts.step)
         )
         for rows in known
     )
     return counts_of(moves.group_by("from_state", "to_state").agg(c("n").sum()))
 
 
-def _model(book: Book, start: date, earlier: EarlierFits | None) -> tuple[Model, str] | None:
+def _refit(
+    task: TransitionTask, champion: Saved | None, start: date, earlier: EarlierFits | None
+) -> tuple[Model, str] | None:
     """The champion's kind of model, and its name. Features hold no later macro value, so the fit sees none."""
-    champion = MONTHLY.champion(book)
-    if champion is None or champion.name == "matrix":
+    if champion is None or isinstance(champion.model, Rates):
         return None
     model = earlier.models.get(champion.name) if earlier and earlier.month == start else None
     try:
-        model = model or MONTHLY.fitters[champion.name](MONTHLY.split(book, until=start))
+        model = model or task.fitters[champion.name](task.split(until=start))
     except TooLittleData as reason:
         note(
             "warning", f"The back-test tests the matrix and not the champion: up to {start:%Y-%m}, {reason}."
@@ -207,14 +226,14 @@ def _model(book: Book, start: date, earlier: EarlierFits | None) -> tuple[Model,
     return model, f"the monthly {champion.name}"
 
 
-def _actual(book: Book, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
+def _actual(panel: Panel, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
     end, ids = shift_month(start, months), loans.lazy().select("loan_id")
-    known = book.scan(LOANS).select("loan_id", "exit_balance", "last_month", "balance", "state")
+    known = panel.loans.select("loan_id", "exit_balance", "last_month", "balance", "state")
     records = known.join(ids, on="loan_id", how="semi").collect()
     exits = records.lazy().select("loan_id", "exit_balance")
     shards = (
-        panel.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
-        for (panel,) in book.shards(PANEL)
+        shard.rows.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
+        for shard in panel.shards
     )
     # A payoff after a gap, as in a quarterly book, has no opening balance to split.
     amounts = {

@@ -10,20 +10,24 @@ import numpy as np
 import polars as pl
 
 from rollrate.basis import Basis, assumed_names
-from rollrate.book import Book
-from rollrate.cashflows.choice import choose_driver, partial_prepayment_rate
+from rollrate.cashflows.choice import Evidence, choose_transitions, partial_prepayment_rate
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, WATCHED_MONTHS, Projection, project
 from rollrate.cashflows.portfolio import CONDITIONS, FIRST_REPORTED, Portfolio
 from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.tables import PROJECTION_ASSUMPTIONS, PROJECTION_BANDS
-from rollrate.cashflows.transition_models import Driver
-from rollrate.macro.market import market_of
-from rollrate.macro.scenario import DRIVEN, MEASURE_NAMES, Scenario, under
-from rollrate.macro.scenario_tables import scenarios_of
+from rollrate.cashflows.transition_models import TransitionModel
+from rollrate.features.catalogue import moved_by
+from rollrate.macro.market import Market
+from rollrate.macro.scenario import MEASURE_NAMES, Scenario, apply_scenario
+from rollrate.models.chains.transitions import counts_of
+from rollrate.models.learning.model import Saved
 from rollrate.notes import note
 from rollrate.panel.labels import HORIZON
+from rollrate.panel.panel import Panel, Shard
 from rollrate.progress import progress
+from rollrate.settings import Settings
+from rollrate.spread import Spread, in_turn
 from rollrate.tables import Frames
 
 c = pl.col
@@ -43,11 +47,12 @@ class Plan:
 
     portfolio: Portfolio
     usual: UsualTerms
-    driver: Driver
+    transitions: TransitionModel
     severity: Severity
     partial: float
     """The monthly rate of part prepayments."""
     scenarios: dict[str, Scenario]
+    settings: Settings
 
 
 @dataclass(frozen=True)
@@ -63,34 +68,46 @@ class Part:
         return Part(results, pl.concat([self.starts, other.starts]))
 
 
-def build_projection(book: Book) -> Iterator[Frames]:
-    plan = prepare(book)
-    return combine(book, plan, book.map_shards(partial(project_shard, plan=plan)))
+def plan_projection(
+    panel: Panel,
+    market: Market,
+    scenarios: dict[str, Scenario],
+    matrix: pl.DataFrame,
+    champion: Saved | None,
+    severity: Severity,
+    settings: Settings,
+) -> Plan:
+    """Decide how the live loans are projected. `matrix` is the whole book's rows of `transitions`."""
+    portfolio = Portfolio(panel.facts.cut_off, market)
+    listed = portfolio.listed(panel)
+    sample = portfolio.sample(panel, listed)
+    usual = UsualTerms.of(sample, panel.facts.lending)
+    evidence = Evidence(
+        counts_of(matrix), listed, with_contract(sample, usual), market, panel.facts, settings
+    )
+    transitions = choose_transitions(champion, evidence)
+    early = 0.0 if settings.assumptions.speeds else partial_prepayment_rate(panel, portfolio.month)
+    return Plan(portfolio, usual, transitions, severity, early, scenarios, settings)
 
 
-def prepare(book: Book) -> Plan:
-    portfolio = Portfolio(book.facts.cut_off, market_of(book))
-    listed = portfolio.listed(book)
-    sample = portfolio.sample(book, listed)
-    usual = UsualTerms.of(sample, book.facts.asset_class)
-    driver = choose_driver(book, listed, with_contract(sample, usual), portfolio.market)
-    early = 0.0 if book.settings.assumptions.speeds else partial_prepayment_rate(book, portfolio.month)
-    return Plan(portfolio, usual, driver, Severity.of(book), early, scenarios_of(book))
+def build_projection(panel: Panel, plan: Plan, spread: Spread = in_turn) -> Iterator[Frames]:
+    """The projection's tables, a scenario at a time."""
+    return _tables(plan, spread([partial(project_shard, shard, plan) for shard in panel.shards]))
 
 
-def project_shard(book: Book, index: int, plan: Plan) -> Part | None:
-    """None if the shard has no live loan. Draws are seeded by loan, so they do not depend on the shards."""
-    loans, settings = plan.portfolio.shard(book, index), book.settings.projection
+def project_shard(shard: Shard, plan: Plan) -> Part | None:
+    """Project a shard's live loans, if it has any. Draws are seeded by loan, so they do not depend on the shards."""
+    loans, settings = plan.portfolio.described(shard), plan.settings.projection
     if loans.is_empty():
         return None
     loans, results = with_contract(loans, plan.usual), {}
-    inputs = (*plan.driver.design.inputs, *plan.severity.design.inputs)
-    run = partial(project, partial=plan.partial, paths=settings.paths, seed=book.settings.seed)
+    inputs = (*plan.transitions.design.inputs, *plan.severity.design.inputs)
+    run = partial(project, partial=plan.partial, paths=settings.paths, seed=plan.settings.seed)
     for name, scenario in plan.scenarios.items():
-        if name == "baseline" or _felt(scenario.differs_in(plan.scenarios["baseline"]), inputs):
-            progress(f"{name}, shard {index + 1}")
-            market = under(plan.portfolio.market, scenario, plan.portfolio.month, settings)
-            results[name] = run(loans, plan.driver, market, plan.severity)
+        if name == "baseline" or _measures_behind(scenario.differs_in(plan.scenarios["baseline"]), inputs):
+            progress(name)
+            market = apply_scenario(plan.portfolio.market, scenario, plan.portfolio.month, settings)
+            results[name] = run(loans, plan.transitions, market, plan.severity)
     reference = _reference_pd(loans, plan)
     return Part(
         results,
@@ -98,17 +115,17 @@ def project_shard(book: Book, index: int, plan: Plan) -> Part | None:
     )
 
 
-def combine(book: Book, plan: Plan, parts: Iterable[Part | None]) -> Iterator[Frames]:
+def _tables(plan: Plan, parts: Iterable[Part | None]) -> Iterator[Frames]:
     """The tables, from every shard's part in order."""
     whole = reduce(add, filter(None, parts))
-    bases, baseline = _bases(book, plan, whole.starts), whole.results["baseline"]
+    bases, baseline = _bases(plan, whole.starts), whole.results["baseline"]
     _check_lump_sums(whole.starts)
     _check_ranges(whole.results)
     rows = [(name, *basis) for name, basis in bases.items()]
     yield {"projection_assumptions": pl.DataFrame(rows, schema=PROJECTION_ASSUMPTIONS.schema, orient="row")}
-    for name, scenario in plan.scenarios.items():
+    for name in plan.scenarios:
         result = whole.results.get(name, baseline)
-        _check_effect(name, scenario.differs_in(plan.scenarios["baseline"]), plan.driver, result, baseline)
+        _check_effect(name, plan, result, baseline)
         flows = result.flows.filter(c("begin_balance") >= _HALF_CENT)
         frames = {
             "projection": flows.with_columns(speeds(c("begin_balance"), c("prepaid"), c("defaulted"))),
@@ -119,18 +136,18 @@ def combine(book: Book, plan: Plan, parts: Iterable[Part | None]) -> Iterator[Fr
         yield {key: f.with_columns(assumed_names(bases), scenario=pl.lit(name)) for key, f in frames.items()}
 
 
-def _bases(book: Book, plan: Plan, starts: pl.DataFrame) -> dict[str, Basis]:
+def _bases(plan: Plan, starts: pl.DataFrame) -> dict[str, Basis]:
     """Where the parameters came from. It notes those that are assumed."""
-    for name, basis in plan.driver.bases.items():
+    for name, basis in plan.transitions.bases.items():
         if basis.kind == "assumed":
             note("assumed", f"{_ASSUMED[name]} assumed: {basis.source}.")
-    bases = plan.driver.bases | {"severity": plan.severity.basis}
+    bases = plan.transitions.bases | {"severity": plan.severity.basis}
     if plan.partial:
         bases["part prepayments"] = Basis(
             "observed", f"{plan.partial:.3%} of a current loan's balance a month"
         )
     terms = plan.usual.assumed(starts["maturity_month"].null_count(), starts["rate"].null_count())
-    given = book.settings.assumptions
+    given = plan.settings.assumptions
     if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
         terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
     for text in terms:
@@ -167,38 +184,44 @@ def roll_faults(projection: pl.DataFrame) -> list[str]:
 
 def _reference_pd(loans: pl.DataFrame, plan: Plan) -> pl.Series:
     """The PD over the same months had nothing happened since the first report. So ageing alone is no rise in risk."""
-    then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "indexed_ltv", "balance")}
-    ltv = pl.when(then["balance"] > 0).then(then["indexed_ltv"] * c("balance") / then["balance"])
+    then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "balance")}
+    # The LTV that it would have on today's balance.
+    then["indexed_ltv"] = pl.when(then["balance"] > 0).then(
+        then["indexed_ltv"] * c("balance") / then["balance"]
+    )
     as_first_reported = loans.with_columns(
-        *(pl.coalesce(then[name], name).alias(name) for name in CONDITIONS if "modifi" not in name),
+        *(pl.coalesce(then[name], name).alias(name) for name in moved_by(*MEASURE_NAMES)),
         modified=then["modified"],
         months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
-        indexed_ltv=pl.coalesce(ltv, "indexed_ltv"),
         state_code=pl.lit(0),
     )
-    return project(as_first_reported, plan.driver, None, partial=plan.partial, horizon=HORIZON).loans[
+    return project(as_first_reported, plan.transitions, None, partial=plan.partial, horizon=HORIZON).loans[
         "pd_12m"
     ]
 
 
-def _felt(measures: list[str], inputs: Collection[str]) -> list[str]:
+def _measures_behind(measures: list[str], inputs: Collection[str]) -> list[str]:
     """The measures that move any of these inputs."""
-    return [measure for measure in measures if set(DRIVEN[measure]) & set(inputs)]
+    return [measure for measure in measures if set(moved_by(measure)) & set(inputs)]
 
 
-def _check_effect(
-    name: str, measures: list[str], driver: Driver, result: Projection, baseline: Projection
-) -> None:
-    """`measures` are those in which the scenario differs from the baseline."""
-    unfelt = [measure for measure in measures if measure not in _felt(measures, driver.design.inputs)]
+def _check_effect(name: str, plan: Plan, result: Projection, baseline: Projection) -> None:
+    """Warn of a scenario that the transition model does not respond to, or responds to the wrong way."""
+    scenario, usual = plan.scenarios[name], plan.scenarios["baseline"]
+    measures, inputs = scenario.differs_in(usual), plan.transitions.design.inputs
+    unread = [measure for measure in measures if measure not in _measures_behind(measures, inputs)]
     same = np.allclose(result.expected, baseline.expected, rtol=1e-6)
-    if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unfelt)):
+    if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unread)):
         outcome = "it equals the baseline" if same else "only part of its effect shows"
         note(
             "warning",
             f"Defaults and prepayments do not respond to {names}, which {name} moves, so {outcome}.",
         )
-    if "adverse" in name and not same and result.flows["loss"].sum() < baseline.flows["loss"].sum():
+    if (
+        scenario.is_worse_than(usual)
+        and not same
+        and result.flows["loss"].sum() < baseline.flows["loss"].sum()
+    ):
         note(
             "warning",
             f"The {name} scenario loses less than the baseline, so it is no stress test of this book.",

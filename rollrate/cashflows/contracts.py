@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rollrate.months import month_number, months_between
 from rollrate.panel.schedule import amortisation_end, annuity_factor
 from rollrate.panel.states import LIVE
-from rollrate.settings.tapes import AssetClass
+from rollrate.products import LendingClass
 
 c = pl.col
 Integers = NDArray[np.int64]
@@ -17,12 +17,12 @@ TERMS = (
     *("state_code", "balance", "deferred", "accrued", "monthly_rate"),
     *("principal", "growth", "behind", "waiting", "due"),
 )
-"""What the engines read of a loan."""
+"""What the kernels read of a loan, and the place of each."""
+STATE, BALANCE, DEFERRED, ACCRUED, RATE, PRINCIPAL, GROWTH, BEHIND, WAITING, DUE = range(len(TERMS))
 LANES = 64
 """The loans in a batch. The compiled loops run across them."""
 RUN_ON_MONTHS = 60
 """A loan that is still open this long after maturity is liquidated."""
-_ASSUMED_MONTHS_LEFT = {"mortgage": 240, "consumer": 36}
 # A maturity beyond this, such as a lifetime mortgage's placeholder, is brought forward to it.
 _MOST_MONTHS_LEFT = 1200
 
@@ -34,13 +34,8 @@ class UsualTerms(NamedTuple):
     rate: float
 
     @classmethod
-    def of(cls, loans: pl.DataFrame, asset_class: AssetClass) -> Self:
-        left = (
-            months_between("month", "maturity_month")
-            .median()
-            .ceil()
-            .fill_null(_ASSUMED_MONTHS_LEFT[asset_class])
-        )
+    def of(cls, loans: pl.DataFrame, lending: LendingClass) -> Self:
+        left = months_between("month", "maturity_month").median().ceil().fill_null(lending.months_left)
         return cls(*loans.select(left.cast(pl.Int64), c("rate").median().fill_null(0)).row(0))
 
     def assumed(self, no_maturity: int, no_rate: int) -> list[str]:

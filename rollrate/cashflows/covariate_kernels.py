@@ -20,10 +20,10 @@ _SERIES = tuple(np.float32(1 / math.factorial(power)) for power in reversed(rang
 
 
 @vectorised
-def move_inputs(
+def fill_covariates(
     numbers: Matrix, path: NDArray[np.uint32], paths: Matrix, balance: Matrix, values: Matrix
 ) -> None:
-    """Fills `values`, inputs × months × loans, by the formula of `Motion`. Input k reads `paths[t, path[k]]`."""
+    """Fills `values`, inputs × months × loans, by the formula of `CovariatePath`. Input k reads `paths[t, path[k]]`."""
     loans = path.shape[1]
     level = np.empty(loans, np.float32)
     for k in range(len(values)):

@@ -9,9 +9,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rollrate.cashflows.contracts import LANES, Integers
-from rollrate.cashflows.paths import Motion, motions
+from rollrate.features.catalogue import CATALOGUE
+from rollrate.features.paths import CovariatePath, Horizon
 from rollrate.macro.market import Market
-from rollrate.models.learning.design import Design, Matrix, Term, numbers
+from rollrate.models.learning.design import CALENDAR_MONTH, Design, Matrix, Term, numbers
 
 _FORMS = ("ramp", "band", "missing")
 # Below any ramp's start.
@@ -32,14 +33,24 @@ class Batch:
         return self.values.shape[1:]
 
 
-class Months:
-    """`loans` come from `with_contract`. Inputs that do not move are worked on once for each loan."""
+def covariate_paths(horizon: Horizon, names: Collection[str]) -> dict[str, CovariatePath]:
+    """The path of each of these inputs that changes over the horizon."""
+    found = {f.name: f.ahead(f, horizon) for f in CATALOGUE if f.name in names and callable(f.ahead)}
+    if CALENDAR_MONTH in names:
+        found[CALENDAR_MONTH] = CovariatePath(
+            horizon.dates["month"].dt.month().to_numpy()[:, None], slope=1.0
+        )
+    return {name: path for name, path in found.items() if path}
+
+
+class Covariates:
+    """The model inputs of loans from `with_contract`, month by month. Fixed ones are worked on once for each loan."""
 
     def __init__(
         self, loans: pl.DataFrame, terms: Collection[Term], market: Market | None, length: int
     ) -> None:
         self.loans = loans
-        found = motions(loans, {term.field for term in terms}, market, length)
+        found = covariate_paths(Horizon(loans, length, market), {term.field for term in terms})
         moving = {
             (term.field, term.when): self._where(found[term.field], term)
             for term in terms
@@ -49,29 +60,29 @@ class Months:
         self._numbers = np.empty((len(moving), 3, len(loans)), np.float32)
         self._path = np.empty((len(moving), len(loans)), np.uint32)
         paths = [np.empty((length, 0))]
-        for slot, motion in enumerate(moving.values()):
+        for slot, covariate in enumerate(moving.values()):
             for out, value in zip(
-                self._numbers[slot], (motion.base, motion.slope, motion.per_balance), strict=True
+                self._numbers[slot], (covariate.base, covariate.slope, covariate.per_balance), strict=True
             ):
                 out[:] = value
-            self._path[slot] = motion.path + sum(each.shape[1] for each in paths)
-            paths.append(motion.paths)
+            self._path[slot] = covariate.path + sum(each.shape[1] for each in paths)
+            paths.append(covariate.paths)
         self._paths = np.ascontiguousarray(np.hstack(paths), np.float32)
 
-    def _where(self, motion: Motion, term: Term) -> Motion:
+    def _where(self, covariate: CovariatePath, term: Term) -> CovariatePath:
         """A ramp that counts only for some loans reads an input of its own, which is below it for the others."""
         if term.when is None:
-            return motion
+            return covariate
         counts = numbers(self.loans, term.when[0]) == term.when[1]
-        base, slope = np.where(counts, motion.base, _OFF), np.where(counts, motion.slope, 0)
-        return motion._replace(base=base, slope=slope)
+        base, slope = np.where(counts, covariate.base, _OFF), np.where(counts, covariate.slope, 0)
+        return covariate._replace(base=base, slope=slope)
 
     def batch(self, places: Integers, balance: Matrix) -> Batch:
         """`balance` is months × loans."""
-        from rollrate.cashflows.covariate_kernels import move_inputs
+        from rollrate.cashflows.covariate_kernels import fill_covariates
 
         values = np.empty((len(self._slots), *balance.shape), np.float32)
-        move_inputs(
+        fill_covariates(
             self._numbers.take(places, axis=2), self._path.take(places, axis=1), self._paths, balance, values
         )
         return Batch(places, values)

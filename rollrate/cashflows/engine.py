@@ -12,11 +12,12 @@ import polars as pl
 
 from rollrate.basis import Basis
 from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, TERMS, Integers
-from rollrate.cashflows.covariates import Batch, Months
+from rollrate.cashflows.covariates import Batch, Covariates
 from rollrate.cashflows.severity import Severity
-from rollrate.cashflows.transition_models import Driver
+from rollrate.cashflows.transition_models import TransitionModel
+from rollrate.features.catalogue import moved_by
 from rollrate.macro.market import Market
-from rollrate.macro.scenario import MARKET_INPUTS
+from rollrate.macro.scenario import MEASURE_NAMES
 from rollrate.models.learning.model import Floats
 from rollrate.models.solvers.blas import one_thread
 from rollrate.months import shift_month
@@ -72,7 +73,7 @@ def _added(one: Floats, other: Floats) -> Floats:
 
 def project(
     loans: pl.DataFrame,
-    driver: Driver,
+    transitions: TransitionModel,
     market: Market | None,
     severity: Severity = _NO_LOSS,
     *,
@@ -82,18 +83,19 @@ def project(
     seed: int = 0,
     threads: int | None = None,
 ) -> Projection:
-    """`loans` come from `with_contract`. They run until they are gone, or for `horizon` months.
+    """Project loans from `with_contract` until they are gone, or for `horizon` months.
 
     `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
     The result does not depend on `threads`, which defaults to the cores available.
     """
-    from rollrate.cashflows.flow_kernels import amortise, expect, simulate
+    from rollrate.cashflows.flow_kernels import expect, simulate
+    from rollrate.cashflows.schedule_kernel import amortise
     from rollrate.compiled import default_threads
 
     terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()
     due = loans["due"].to_numpy()
-    lives = np.clip(due + RUN_ON_MONTHS, 1, horizon)
-    length, ranges = horizon or int(lives.max()), _market_ranges(driver, severity)
+    lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
+    length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
     results = np.zeros((3, len(loans)))
 
     def run(group: Integers) -> list[Floats]:
@@ -103,27 +105,36 @@ def project(
             # A short batch is filled with loans that owe nothing.
             places, batch_terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
             batch_terms[:, : len(own)] = terms[:, own]
-            owed, seen = amortise(batch_terms, lives[own].max(), float(partial))
-            batch = months.batch(places, seen)
+            rate, owed, seen = amortise(batch_terms, lengths[own].max(), float(partial))
+            batch = covariates.batch(places, seen)
             chances = odds(batch)
-            moves = driver.fixed, driver.rows, chances.reshape(len(chances), *batch.shape), driver.step
+            chain = (
+                transitions.fixed,
+                transitions.rows,
+                chances.reshape(len(chances), *batch.shape),
+                transitions.step,
+            )
             arguments = (
                 batch_terms,
+                rate,
                 owed,
                 severity.at(scores(batch)[0]).reshape(batch.shape),
-                moves,
+                chain,
                 float(partial),
             )
             results[:, own] = expect(*arguments, expected)[:, : len(own)]
             if paths:
                 simulate(*arguments, keys[own], simulated)
             if ranges:
-                outside += _outside(months, batch, batch_terms, ranges)
+                outside += _outside(covariates, batch, batch_terms, ranges)
         return [expected, simulated, outside]
 
     with one_thread():
-        months = Months(loans, [*driver.design.terms, *severity.design.terms], market, length)
-        odds, scores = driver.odds(months), months.linear(severity.design, severity.coefficients[:, None])
+        covariates = Covariates(loans, [*transitions.design.terms, *severity.design.terms], market, length)
+        odds, scores = (
+            transitions.odds(covariates),
+            covariates.linear(severity.design, severity.coefficients[:, None]),
+        )
         pool = ThreadPoolExecutor(threads or default_threads())
         try:
             # Loans that end at about the same time go together. Groups are added in order, whoever ran them.
@@ -146,23 +157,23 @@ def _cut(places: Integers, size: int) -> Iterator[Integers]:
     return (places[first : first + size] for first in range(0, len(places), size))
 
 
-def _market_ranges(driver: Driver, severity: Severity) -> Ranges:
+def _market_ranges(transitions: TransitionModel, severity: Severity) -> Ranges:
     """The range that each model has seen, of each input that a scenario can move."""
     return {
         (model, name): ranges[name]
-        for model, ranges in (("monthly", driver.ranges), ("severity", severity.design.ranges))
-        for name in MARKET_INPUTS
+        for model, ranges in (("monthly", transitions.ranges), ("severity", severity.design.ranges))
+        for name in moved_by(*MEASURE_NAMES)
         if name in ranges
     }
 
 
-def _outside(months: Months, batch: Batch, terms: Floats, ranges: Ranges) -> list[float]:
+def _outside(covariates: Covariates, batch: Batch, terms: Floats, ranges: Ranges) -> list[float]:
     """The opening balance of the watched rows, and then of those beyond each range."""
     ahead = np.arange(min(batch.shape[0], WATCHED_MONTHS))[:, None]
     weights = terms[TERMS.index("balance")] * (ahead < terms[TERMS.index("due")].clip(1))
     totals = [weights.sum()]
     for (_, name), ends in ranges.items():
-        values, (low, high) = months.values(batch, name)[:WATCHED_MONTHS], ends
+        values, (low, high) = covariates.values(batch, name)[:WATCHED_MONTHS], ends
         # Inputs are in single precision, and one held at the end of its range is not beyond it.
         margin = 1e-5 * (high - low)
         totals.append(np.vdot(weights, (values < low - margin) | (values > high + margin)))

@@ -5,8 +5,9 @@ schedule. A loan that ends a month current or prepaid pays all that interest and
 of the schedule. One that ends it late pays nothing. These rules are linear in the three amounts, so following
 their expected values in each state is exact.
 
-Each function takes a batch of `LANES` loans, whose `terms` have a row for each of `contract.TERMS`.
-Numba's cache freezes imported constants, so touch this file and `covariate_kernels.py` after changing one.
+Each function takes a batch of `LANES` loans, whose `terms` have a row for each of `contracts.TERMS`. Their monthly
+`rate`, what they have `owed` if they pay as agreed, and their `severity` are months × loans, so the engines know no
+kind of contract. Numba's cache freezes imported constants, so touch the kernels' files after changing one.
 """
 
 from typing import Any
@@ -14,59 +15,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, Integers
+from rollrate.cashflows.contracts import (
+    ACCRUED,
+    BALANCE,
+    DEFERRED,
+    DUE,
+    LANES,
+    RUN_ON_MONTHS,
+    STATE,
+    Integers,
+)
 from rollrate.cashflows.transition_models import CURRENT, DEFAULT, EVEN, LIQUIDATED, PREPAID
 from rollrate.compiled import compiled, inlined, vectorised
-from rollrate.models.learning.design import Matrix
 from rollrate.models.learning.model import Floats
 
-# Places in `TERMS`, and in the engine's `FLOWS`.
-STATE, BALANCE, DEFERRED, ACCRUED, RATE, PRINCIPAL, GROWTH, BEHIND, WAITING, DUE = range(10)
+# Places in the engine's `FLOWS`.
 BEGIN, SCHEDULED, PREPAYMENT, DEFAULTED, END, INTEREST, LOSS = range(7)
 # What `expect` follows. The shares and balances of paths that default within a year are `EARLY` places further on.
 SHARE, OWING, UNPAID, CHANCE, EARLY = range(5)
 YEAR = 12
 
 Amounts = tuple[float, ...]
-Moves = tuple[Floats, Integers, NDArray[Any], int]
-"""A driver's `fixed` and `rows`, its odds as moves × months × loans, and its `step`."""
+Chain = tuple[Floats, Integers, NDArray[Any], int]
+"""A transition model's `fixed` and `rows`, its odds as transitions × months × loans, and its `step`."""
 
 
 @vectorised
-def amortise(terms: Floats, months: int, partial: float) -> tuple[Floats, Matrix]:
-    """By month and loan: what is owed once every instalment due by its end is paid, and the balance models see.
-
-    Inputs cannot depend on the path, so that balance runs down as a current loan's does, until its last month.
-    """
-    owed, seen = np.empty((months, LANES)), np.empty((months, LANES), np.float32)
-    left, principal, scale, balance = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-    for i in range(terms.shape[1]):
-        left[i], principal[i], balance[i] = terms[BALANCE, i], terms[PRINCIPAL, i], terms[BALANCE, i]
-        for _ in range(int(terms[BEHIND, i])):
-            left[i] -= principal[i]
-            principal[i] *= 1 + terms[GROWTH, i]
-        start = max(left[i], terms[DEFERRED, i])
-        if start > 0:
-            scale[i] = terms[BALANCE, i] / start
-    for t in range(months):
-        for i in range(terms.shape[1]):
-            paying = t >= terms[WAITING, i]
-            left[i] -= paying * principal[i]
-            principal[i] *= 1 + paying * terms[GROWTH, i]
-        for i in range(terms.shape[1]):
-            floor = terms[DEFERRED, i]
-            owed[t, i] = (t + 1 < terms[DUE, i]) * (left[i] if left[i] > floor else floor)
-        for i in range(terms.shape[1]):
-            seen[t, i] = balance[i]
-            scale[i] *= 1 - partial
-            balance[i] = owed[t, i] * scale[i] if owed[t, i] > 0 else balance[i]
-    return owed, seen
-
-
-@vectorised
-def _chances(moves: Moves, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
+def _chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
     """Fills `p`, live states × next states × loans. A current loan pays at maturity, and a late one cannot run on."""
-    fixed, rows, odds, step = moves
+    fixed, rows, odds, step = chain
     loans = np.uint64(len(scale))
     for state in range(4):
         # A total above 0, even where no move has odds.
@@ -144,7 +121,7 @@ def _hold(held: Floats, amount: int, i: int, current: float, moved: Amounts) -> 
 
 @vectorised
 def expect(
-    terms: Floats, owed: Floats, severity: Floats, moves: Moves, partial: float, flows: Floats
+    terms: Floats, rate: Floats, owed: Floats, severity: Floats, chain: Chain, partial: float, flows: Floats
 ) -> Floats:
     """Adds expected flows to `flows`. Returns the loans' 12-month PDs, and their early and later discounted loss."""
     held, p = np.zeros((6, 4, LANES)), np.empty((4, 6, LANES))
@@ -157,14 +134,14 @@ def expect(
         results[0, i] = state == DEFAULT
     first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
-        _chances(moves, terms, first_due, t, p, scratch)
+        _chances(chain, terms, first_due, t, p, scratch)
         begin = scheduled = prepaid = defaulted = end = received = loss = 0.0
         for i in range(LANES):
-            discount[i] /= 1 + terms[RATE, i]
+            discount[i] /= 1 + rate[t, i]
             for state in range(4):
                 balance = held[OWING, state, i] + held[EARLY + OWING, state, i]
                 share = held[SHARE, state, i] + held[EARLY + SHARE, state, i]
-                held[UNPAID, state, i] += (balance - share * terms[DEFERRED, i]) * terms[RATE, i]
+                held[UNPAID, state, i] += (balance - share * terms[DEFERRED, i]) * rate[t, i]
                 begin += balance
         for i in range(LANES):
             interest = _moved(_by_state(held, UNPAID, i), p, i)
@@ -208,9 +185,10 @@ def _mixed(x: np.uint64) -> np.uint64:
 @compiled
 def simulate(
     terms: Floats,
+    rate: Floats,
     owed: Floats,
     severity: Floats,
-    moves: Moves,
+    chain: Chain,
     partial: float,
     keys: NDArray[np.uint64],
     flows: Floats,
@@ -232,10 +210,10 @@ def simulate(
     p = np.empty((4, 6, LANES))
     first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
-        _chances(moves, terms, first_due, t, p, scratch)
+        _chances(chain, terms, first_due, t, p, scratch)
         for i in range(len(keys)):
             stream, kept = _mixed(keys[i] ^ _mixed(np.uint64(t + 1))), 0
-            deferred, rate = terms[DEFERRED, i], terms[RATE, i]
+            deferred, monthly = terms[DEFERRED, i], rate[t, i]
             for slot in range(open_paths[i]):
                 path, state = numbers[i, slot], states[i, slot]
                 share, balance, interest = amounts[i, slot, 0], amounts[i, slot, 1], amounts[i, slot, 2]
@@ -245,7 +223,7 @@ def simulate(
                     to += 1
                     draw -= p[state, to, i]
                 flows[t, path, BEGIN] += balance
-                interest += (balance - share * deferred) * rate
+                interest += (balance - share * deferred) * monthly
                 if to == LIQUIDATED:
                     flows[t, path, DEFAULTED] += balance
                     flows[t, path, LOSS] += balance * severity[t, i]

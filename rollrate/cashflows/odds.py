@@ -1,4 +1,4 @@
-"""The odds of each move in each month of a batch, for each kind of driver.
+"""The odds of each move in each month of a batch, for each kind of transition model.
 
 Each function prepares for a portfolio, and returns a function from a batch to an array of moves × rows.
 """
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.cashflows.covariates import Batch, Months
+from rollrate.cashflows.covariates import Batch, Covariates
 from rollrate.cashflows.standard import monthly_rates
 from rollrate.models.learning.network import Network
 from rollrate.models.transition.logit import MonthlyLogit
@@ -28,26 +28,26 @@ def _exp(scores: NDArray[np.float32]) -> NDArray[np.float32]:
     return scores
 
 
-def no_odds(months: Months) -> Odds:
+def no_odds(covariates: Covariates) -> Odds:
     return lambda batch: np.empty((0, np.prod(batch.shape)), np.float32)
 
 
-def logit_odds(model: MonthlyLogit, months: Months) -> Odds:
+def logit_odds(model: MonthlyLogit, covariates: Covariates) -> Odds:
     """For each of the model's moves."""
     if not model.moves:
-        return no_odds(months)
+        return no_odds(covariates)
     weights = np.column_stack([move.coefficients for move in model.moves])
-    linear = months.linear(model.design, weights, np.array([move.intercept for move in model.moves]))
+    linear = covariates.linear(model.design, weights, np.array([move.intercept for move in model.moves]))
 
     return lambda batch: _exp(linear(batch))
 
 
-def network_odds(model: Network, states: list[int], months: Months) -> Odds:
+def network_odds(model: Network, states: list[int], covariates: Covariates) -> Odds:
     """From each of `states` to all of `CHAIN`. The state only shifts the first layer, so the rest is shared."""
     own = np.array([term.field == "state" for term in model.design.terms])
     flags = model.design.keep(np.flatnonzero(own)).matrix(pl.DataFrame({"state": LIVE}))[states]
     others = model.design.keep(np.flatnonzero(~own))
-    linears = [months.linear(others, member.layers[0].weights[~own]) for member in model.members]
+    linears = [covariates.linear(others, member.layers[0].weights[~own]) for member in model.members]
 
     def odds(batch: Batch) -> NDArray[Any]:
         scores = np.zeros((len(states), len(CHAIN), np.prod(batch.shape)), np.float32)
@@ -70,9 +70,9 @@ def network_odds(model: Network, states: list[int], months: Months) -> Odds:
     return odds
 
 
-def speed_odds(assumptions: Assumptions, months: Months) -> Odds:
+def speed_odds(assumptions: Assumptions, covariates: Covariates) -> Odds:
     """Of paying as due, prepaying and defaulting."""
-    ages = months.loans["age"].fill_null(0).to_numpy()
+    ages = covariates.loans["age"].fill_null(0).to_numpy()
 
     def odds(batch: Batch) -> NDArray[Any]:
         age = (np.arange(1, batch.shape[0] + 1)[:, None] + ages[batch.places]).ravel().clip(0)

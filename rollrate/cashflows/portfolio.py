@@ -1,26 +1,27 @@
 """The loans that are open in a month, with all that is known of them then."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData
-from rollrate.features.build import derive, loan_months
+from rollrate.features.build import derive
+from rollrate.features.catalogue import moved_by
+from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
+from rollrate.macro.series import MEASURES
 from rollrate.notes import note
+from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
-from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 
 c = pl.col
 FIRST_REPORTED = "then_"
 """The prefix of a feature's value in the loan's first report."""
-CONDITIONS = (
-    *("incentive", "mean_incentive", "house_price_change", "unemployment"),
-    *("modified", "months_since_modification"),
-)
+CONDITIONS = (*moved_by(*MEASURES), "modified")
 """The features that change with events, and not with the mere passing of time."""
+
 _SAMPLED_LOANS = 2_000
 _LOANS_AT_ONCE = 2_000
 
@@ -32,10 +33,12 @@ class Portfolio:
     month: date
     market: Market
     past: bool = False
+    states: Sequence[str] = LIVE
+    """The states that a loan in a past month must have been in."""
 
-    def listed(self, book: Book) -> pl.DataFrame:
+    def listed(self, panel: Panel) -> pl.DataFrame:
         """Every loan's `loan_id`, `state` and `balance`. It notes what is unknown of them."""
-        loans = pl.concat(self._open(book, index).collect() for index in range(len(book.parts(LOANS.name))))
+        loans = pl.concat(self._open(shard).collect() for shard in panel.shards)
         if not self.past and (unknown := loans["balance"].null_count()):
             note(
                 "warning",
@@ -53,41 +56,41 @@ class Portfolio:
             )
         return loans.sort("loan_id")
 
-    def shard(self, book: Book, index: int) -> pl.DataFrame:
+    def described(self, shard: Shard) -> pl.DataFrame:
         """Each loan's latest row of `loan_months`, dated `month`, with its features. Sorted by id."""
-        return self._described(book, index, _owing(self._open(book, index).collect()))
+        return self._describe(shard, _owing(self._open(shard).collect()))
 
-    def sample(self, book: Book, listed: pl.DataFrame) -> pl.DataFrame:
+    def sample(self, panel: Panel, listed: pl.DataFrame) -> pl.DataFrame:
         """The same for enough of the listed loans to show what is typical, whatever the shards."""
         chosen = listed.gather_every(len(listed) // _SAMPLED_LOANS + 1)
-        parts = (self._described(book, index, chosen) for index in range(len(book.parts(LOANS.name))))
+        parts = (self._describe(shard, chosen) for shard in panel.shards)
         return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
 
-    def _open(self, book: Book, index: int) -> pl.LazyFrame:
+    def _open(self, shard: Shard) -> pl.LazyFrame:
         if self.past:
-            rows = book.parts(PANEL.name)[index].filter(c("month") == self.month, c("state").is_in(LIVE))
-            # A rebuilt book's late states come from the outcome.
-            rows = rows.filter(state="current") if book.facts.reconstructed else rows
+            rows = shard.rows.filter(c("month") == self.month, c("state").is_in(self.states))
         else:
-            rows = book.parts(LOANS.name)[index].filter(c("standing").is_in(["live", "carried"]))
+            rows = shard.loans.filter(c("standing").is_in(["live", "carried"]))
         return rows.select("loan_id", "state", "balance")
 
-    def _described(self, book: Book, index: int, loans: pl.DataFrame) -> pl.DataFrame:
-        panel, terms, records = (book.parts(table.name)[index] for table in (PANEL, LOAN_TERMS, LOANS))
+    def _describe(self, shard: Shard, loans: pl.DataFrame) -> pl.DataFrame:
         wanted = c("loan_id").is_in(loans["loan_id"].implode())
-        rows, known = panel.filter(wanted, c("month") <= self.month).collect(), terms.filter(wanted).collect()
+        rows, known = (
+            shard.rows.filter(wanted, c("month") <= self.month).collect(),
+            shard.terms.filter(wanted).collect(),
+        )
         # A history is far wider once it has its terms, so it is worked on a few loans at a time.
         pieces = rows.with_columns(piece=c("loan_id").rle_id() // _LOANS_AT_ONCE).partition_by(
             "piece", include_key=False
         )
         latest = pl.concat(
-            self._latest(loan_months(p.lazy(), known.lazy(), records)) for p in pieces or [rows]
+            self._latest(loan_months(Shard(p.lazy(), shard.loans, known.lazy()))) for p in pieces or [rows]
         )
         return derive(latest.join(loans, on="loan_id").sort("loan_id"), self.market)
 
     def _latest(self, history: pl.DataFrame) -> pl.DataFrame:
         first = derive(history.filter("first"), self.market).select(
-            "loan_id", c(*CONDITIONS, "indexed_ltv", "balance").name.prefix(FIRST_REPORTED)
+            "loan_id", c(*CONDITIONS, "balance").name.prefix(FIRST_REPORTED)
         )
         latest = history.filter("last").drop("state", "balance").join(first, on="loan_id")
         return latest.with_columns(month=pl.lit(self.month))

@@ -1,24 +1,23 @@
 """Severity: net loss over the balance liquidated. Modelled, else the book's mean, else assumed."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from rollrate.basis import BASIS, Basis
-from rollrate.book import Book
-from rollrate.features.build import FEATURES
 from rollrate.models.learning.design import Design, quantiles, spline, usable
 from rollrate.models.learning.model import Array, Data, Floats
 from rollrate.models.solvers.blas import one_thread
 from rollrate.notes import note
-from rollrate.panel.tables import LOANS
-from rollrate.tables import Column, Frames, Table
+from rollrate.panel.panel import Panel
+from rollrate.products import LendingClass
+from rollrate.settings import Settings
+from rollrate.settings.risk import LossSettings
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
-SEVERITY_FILE = "severity.json"
-ASSUMED_SEVERITY = {"mortgage": 0.25, "consumer": 0.85}
 FIELDS = {"indexed_ltv": "indexed LTV", "insurance": "insurance", "original_balance": "size"}
 _FOLDS = 5
 _BANDS = 5
@@ -71,14 +70,6 @@ class Severity(Data):
     coefficients: Array = np.zeros(0)
     intercept: float = 0.0
 
-    @classmethod
-    def of(cls, book: Book) -> Self:
-        """What the `severity` step saved."""
-        saved = book.load(SEVERITY_FILE)
-        if saved is None:
-            raise LookupError("severity is not upstream of this step. Add it to the step's needs.")
-        return cls.model_validate_json(saved)
-
     def predict(self, rows: pl.DataFrame) -> Floats:
         return self.at((self.design.matrix(rows) * self.coefficients).sum(axis=1))
 
@@ -94,9 +85,10 @@ def _bent(line: Floats) -> Floats:
     return np.maximum(line, 0) + _BEND * np.log(1 + np.exp(-np.abs(line) / _BEND))
 
 
-def build_severity(book: Book) -> Frames:
-    rows = _liquidations(book)
-    severity, explained = _choose(book, rows)
+def build_severity(panel: Panel, features: Shards, settings: Settings) -> tuple[Severity, Frames]:
+    """Fit the book's severity, and give the tables that describe it."""
+    rows = _liquidations(panel, features)
+    severity, explained = _choose(rows, panel.facts.lending, settings)
     if severity.basis.kind == "assumed":
         note("assumed", f"The severity is assumed: {severity.basis.source}.")
     elif severity.mean <= 0:
@@ -104,21 +96,20 @@ def build_severity(book: Book) -> Frames:
             "warning",
             f"The book's {len(rows):,} liquidations show no net loss, so projected losses are not above 0.",
         )
-    book.save(SEVERITY_FILE, severity.model_dump_json().encode())
     totals = (len(rows), rows["exit_balance"].sum(), rows["net_loss"].sum())
     summary = [(*totals, severity.mean, explained, *severity.basis)]
-    return {
+    return severity, {
         SEVERITY.name: pl.DataFrame(summary, schema=SEVERITY.schema, orient="row"),
         SEVERITY_FIT.name: _bands(severity, rows),
     }
 
 
-def _liquidations(book: Book) -> pl.DataFrame:
+def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
     """Those with a known loss, each with its inputs in its last open month."""
     parts = []
-    for loans, features in book.shards(LOANS, FEATURES):
-        lost = loans.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
-        inputs = features.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
+    for shard, known in zip(panel.shards, features, strict=True):
+        lost = shard.loans.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
+        inputs = known.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
         parts.append(
             lost.select("loan_id", "exit_balance", "net_loss").join(inputs, on="loan_id", how="left")
         )
@@ -126,21 +117,27 @@ def _liquidations(book: Book) -> pl.DataFrame:
     return rows.with_columns(weight="exit_balance", severity=c("net_loss") / c("exit_balance"))
 
 
-def _choose(book: Book, rows: pl.DataFrame) -> tuple[Severity, float | None]:
+def assumed_severity(
+    liquidations: int, lending: LendingClass, settings: LossSettings, remedy: str
+) -> Severity:
+    """The severity of a book with too few liquidations. `remedy` names the settings that change it."""
+    value = settings.lgd or lending.severity
+    source = (
+        f"{value:.1%}{' as in loss.lgd' if settings.lgd else ''}, because the book has {liquidations:,} of the "
+        f"{settings.min_liquidations:,} liquidations with a known loss that are needed; "
+        f"set {remedy} in book.toml to change it"
+    )
+    return Severity(mean=value, basis=Basis("assumed", source))
+
+
+def _choose(rows: pl.DataFrame, lending: LendingClass, settings: Settings) -> tuple[Severity, float | None]:
     """The severity, and the share of error that a regression removes if one was tried."""
-    settings = book.settings
     if (given := settings.assumptions.severity) is not None:
         return Severity(
             mean=given, basis=Basis("assumed", f"{given:.1%}, from assumptions.severity in book.toml")
         ), None
     if len(rows) < settings.loss.min_liquidations:
-        value = settings.loss.lgd or ASSUMED_SEVERITY[book.facts.asset_class]
-        source = (
-            f"{value:.1%}{' as in loss.lgd' if settings.loss.lgd else ''}, because the book has {len(rows):,} of the "
-            f"{settings.loss.min_liquidations:,} liquidations with a known loss that are needed; "
-            "set assumptions.severity in book.toml to change it"
-        )
-        return Severity(mean=value, basis=Basis("assumed", source)), None
+        return assumed_severity(len(rows), lending, settings.loss, "assumptions.severity"), None
     mean = _mean(rows)
     explained = _explained(rows) if len(rows) >= settings.models.min_events and mean > 0 else None
     if explained is not None and explained >= _LEAST_GAIN:

@@ -36,6 +36,9 @@ def standard_cashflows(
     number, or a value for each month. PSA and SDA are speeds (150 for 150 PSA), read from month `age` + 1
     of their curves; the others are fractions. A default is liquidated `lag` months later, and its
     scheduled principal is advanced until then.
+
+    >>> rollrate.standard_cashflows(1200, rate=0.0, term=3)["end_balance"].round(2).tolist()
+    [800.0, 400.0, 0.0]
     """
     balance = check.single("balance", check.not_negative("balance", balance))
     monthly = check.single("rate", check.yearly_rate(rate)) / 12

@@ -1,18 +1,20 @@
 """Pools of like loans, and how fast each prepaid in each month."""
 
 from collections.abc import Iterable
+from datetime import date
 from functools import reduce
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData
-from rollrate.features.build import FEATURES, INPUTS
+from rollrate.features.build import INPUTS
 from rollrate.months import add_months
+from rollrate.panel.panel import Facts, Panel
 from rollrate.panel.samples import samples_of
-from rollrate.panel.tables import LOAN_ID, LOANS, MONTH, PANEL, SAMPLE
+from rollrate.panel.tables import LOAN_ID, MONTH, SAMPLE
 from rollrate.regions import broad_region
-from rollrate.tables import Column, Frames, Table
+from rollrate.settings.pools import PoolSettings
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
 POOL = Column("pool", "text", "The pool's vintage, region and bands.")
@@ -63,7 +65,6 @@ POOL_MONTHS = Table(
     ),
 )
 
-_RATE_BAND = {"mortgage": 0.5, "consumer": 2.0}
 _SIZE_EDGES = (5_000, 10_000, 20_000, 50_000, 100_000, 150_000, 250_000, 400_000, 1_000_000)
 _SCORE_EDGES = (660, 700, 740, 780)
 # From the narrowest pools to the widest. Loans left over at one width are pooled again at the next.
@@ -81,23 +82,25 @@ def annual(monthly: pl.Expr) -> pl.Expr:
     return 1 - (1 - monthly).pow(12)
 
 
-def build_pools(book: Book) -> Frames:
-    if book.facts.step != 1:
-        raise TooLittleData(f"the tape is reported every {book.facts.step} months; needs consecutive months")
-    cells = pl.concat(_cells(loans, book) for (loans,) in book.shards(LOANS))
-    pools = _widen(cells, book.settings.pools.least_loans(len(cells)))
+def build_pools(panel: Panel, features: Shards, settings: PoolSettings) -> Frames:
+    if panel.facts.step != 1:
+        raise TooLittleData(f"the tape is reported every {panel.facts.step} months; needs consecutive months")
+    cells = pl.concat(_cells(shard.loans, panel.facts) for shard in panel.shards)
+    pools = _widen(cells, settings.least_loans(len(cells)))
     members = cells.join(pools, on=_WIDTHS[0], maintain_order="left").select("loan_id", "pool")
-    sums = _total(_sums(panel, features, members) for panel, features in book.shards(PANEL, FEATURES))
+    sums = _total(
+        _sums(shard.rows, inputs, members) for shard, inputs in zip(panel.shards, features, strict=True)
+    )
     if sums.is_empty():
         raise TooLittleData("no loan is reported in two consecutive months")
     return {"pool_loans": members, "pool_months": _finish(sums)}
 
 
-def next_pool_month(book: Book) -> pl.DataFrame:
+def next_pool_month(features: Shards, members: pl.DataFrame, cut_off: date) -> pl.DataFrame:
     """Rows like those of `pool_months` for the month after the cut-off, without what is not yet known."""
-    members, sums = book.read(POOL_LOANS), []
-    for (features,) in book.shards(FEATURES):
-        last = features.filter(c("month") == book.facts.cut_off)
+    sums = []
+    for shard in features:
+        last = shard.filter(c("month") == cut_off)
         opening = last.select("loan_id", month=add_months("month", 1), begin_balance="balance", prepaid=0.0)
         sums.append(_sums(opening, last, members))
     return _finish(_total(sums)).drop("prepaid", "smm", "cpr")
@@ -110,14 +113,12 @@ def _band(value: pl.Expr, edges: tuple[int, ...], name: str, scale: int = 1, uni
     return pl.when(value.is_not_null()).then(band)
 
 
-def _cells(loans: pl.LazyFrame, book: Book) -> pl.DataFrame:
+def _cells(loans: pl.LazyFrame, facts: Facts) -> pl.DataFrame:
     frame = loans.select(
         "loan_id", "origination_month", "region", "original_rate", "original_balance", "score"
     ).collect()
-    areas = {
-        region: broad_region(region, book.facts.currency) for region in frame["region"].drop_nulls().unique()
-    }
-    width = _RATE_BAND[book.facts.asset_class]
+    areas = {region: broad_region(region, facts.currency) for region in frame["region"].drop_nulls().unique()}
+    width = facts.lending.pool_rate_band
     low = (c("original_rate") * 100 / width + 1e-9).floor() * width
     return frame.select(
         "loan_id",

@@ -7,10 +7,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.book import Book, Facts
-from rollrate.macro.series import MACRO
 from rollrate.months import month_number, months_between
-from rollrate.panel.tables import LOAN_TERMS
+from rollrate.panel.panel import Facts
 from rollrate.regions import places
 
 Floats = NDArray[np.float64]
@@ -34,7 +32,7 @@ class Market:
     def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts) -> Self:
         """From the `macro` and `loan_terms` tables. Nothing after the cut-off is kept."""
         known = macro.filter(c("month") <= facts.cut_off)
-        if facts.asset_class != "mortgage":
+        if not facts.lending.secured_on_home:
             known = known.filter(c("measure") != "mortgage_rate")
         series = {key: _spread(rows, "value") for key, rows in known.group_by("measure", "region")}
         return cls(series | {("mortgage_rate", OWN): _own_rate(terms)}, facts.currency)
@@ -48,10 +46,6 @@ class Market:
 
     def uses_own_rate(self, region: str | None) -> bool:
         return self.choices("mortgage_rate", region)[0] is self.series["mortgage_rate", OWN]
-
-
-def market_of(book: Book) -> Market:
-    return Market.of(book.read(MACRO), book.scan(LOAN_TERMS), book.facts)
 
 
 class Lookup:

@@ -11,13 +11,6 @@ from rollrate.settings.risk import ProjectionSettings, Shock
 
 PRICES = "house_prices"
 MEASURE_NAMES = {"unemployment": "unemployment", PRICES: "house prices", "mortgage_rate": "the market rate"}
-DRIVEN = {
-    "unemployment": ("unemployment",),
-    PRICES: ("house_price_change", "indexed_ltv"),
-    "mortgage_rate": ("incentive", "mean_incentive"),
-}
-"""The features that each measure moves."""
-MARKET_INPUTS = tuple(name for names in DRIVEN.values() for name in names)
 # A trend is not taken from a shorter run of house prices.
 _LEAST_TREND_MONTHS = 36
 
@@ -35,6 +28,14 @@ class Scenario:
 
     def differs_in(self, other: "Scenario") -> list[str]:
         return [name for name in MEASURES if not np.array_equal(self.changes[name], other.changes[name])]
+
+    def is_worse_than(self, other: "Scenario") -> bool:
+        """Whether unemployment peaks higher or house prices fall further, with neither doing better."""
+        gaps = [
+            np.max(sign * self.changes[name], initial=0) - np.max(sign * other.changes[name], initial=0)
+            for name, sign in (("unemployment", 1), (PRICES, -1))
+        ]
+        return bool(min(gaps) >= 0 < max(gaps))
 
 
 BASELINE = Scenario(
@@ -60,7 +61,7 @@ def place_of(month: date) -> int:
     return month.year * 12 + month.month - 1 - START
 
 
-def under(market: Market, scenario: Scenario, cut_off: date, settings: ProjectionSettings) -> Market:
+def apply_scenario(market: Market, scenario: Scenario, cut_off: date, settings: ProjectionSettings) -> Market:
     """The market with everything after the cut-off replaced by the scenario."""
     now = place_of(cut_off) + 1
     series = {

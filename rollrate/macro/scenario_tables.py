@@ -1,30 +1,32 @@
 """A book's scenarios, and their tables."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import InputError
 from rollrate.macro.federal_reserve import read_scenarios
-from rollrate.macro.market import OWN, Market, market_of
+from rollrate.macro.market import OWN, Market
 from rollrate.macro.scenario import (
     ADVERSE,
     BASELINE,
     MEASURE_NAMES,
     PRICES,
     Scenario,
+    apply_scenario,
     place_of,
     shocked,
-    under,
 )
 from rollrate.macro.series import MEASURES
 from rollrate.months import shift_month
 from rollrate.notes import note
-from rollrate.panel.tables import LOANS
+from rollrate.panel.panel import Panel
 from rollrate.regions import places
+from rollrate.settings import Settings
 from rollrate.settings.base import suggest
+from rollrate.settings.risk import ProjectionSettings, Shock
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
@@ -74,12 +76,12 @@ SCENARIO_PATHS = Table(
 )
 
 
-def build_scenarios(book: Book, folder: Path | None) -> Frames:
-    scenarios, cut_off = _gather(book, folder), book.facts.cut_off
-    weights = book.settings.ecl.weights or DEFAULT_WEIGHTS
+def build_scenarios(panel: Panel, market: Market, folder: Path | None, settings: Settings) -> Frames:
+    scenarios, cut_off = _gather(folder, settings.shocks, panel.facts.currency), panel.facts.cut_off
+    weights = settings.ecl.weights or DEFAULT_WEIGHTS
     for name in weights.keys() - scenarios.keys():
         raise InputError(f"book.toml: ecl.weights: there is no scenario {name}. {suggest(name, scenarios)}")
-    _check_shocks(book, scenarios["baseline"])
+    check_shocks(settings.shocks, scenarios["baseline"])
     summary = [
         {
             "scenario": name,
@@ -99,28 +101,28 @@ def build_scenarios(book: Book, folder: Path | None) -> Frames:
     return {
         SCENARIOS.name: pl.DataFrame(summary, schema=SCENARIOS.schema),
         SCENARIO_CHANGES.name: pl.DataFrame(changes, schema=SCENARIO_CHANGES.schema, orient="row"),
-        SCENARIO_PATHS.name: _paths(book, scenarios),
+        SCENARIO_PATHS.name: _paths(panel, market, scenarios, settings.projection),
     }
 
 
-def scenarios_of(book: Book) -> dict[str, Scenario]:
-    """The scenarios in the book's tables, the baseline first."""
-    changes = book.read(SCENARIO_CHANGES).sort("month")
+def scenarios_of(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dict[str, Scenario]:
+    """The scenarios in these tables, the baseline first."""
+    changes = scenario_changes.sort("month")
     return {
         name: Scenario(
             source, {m: changes.filter(scenario=name, measure=m)["change"].to_numpy() for m in MEASURES}
         )
-        for name, source in book.read(SCENARIOS).select("scenario", "source").iter_rows()
+        for name, source in scenarios.select("scenario", "source").iter_rows()
     }
 
 
-def _gather(book: Book, folder: Path | None) -> dict[str, Scenario]:
+def _gather(folder: Path | None, shocks: Mapping[str, Shock], currency: str | None) -> dict[str, Scenario]:
     """A shock in book.toml replaces a file of its name, and a file replaces a built-in scenario."""
-    published, shocks = read_scenarios(folder), book.settings.shocks
-    if published and book.facts.currency not in ("USD", None):
+    published = read_scenarios(folder)
+    if published and currency not in ("USD", None):
         note(
             "warning",
-            f"The Federal Reserve's scenarios describe the US, but the book is in {book.facts.currency}.",
+            f"The Federal Reserve's scenarios describe the US, but the book is in {currency}.",
         )
     baseline = published.get("baseline", BASELINE)
     if "baseline" in shocks:
@@ -133,9 +135,9 @@ def _gather(book: Book, folder: Path | None) -> dict[str, Scenario]:
     )
 
 
-def _check_shocks(book: Book, baseline: Scenario) -> None:
-    """A shock is measured from the cut-off. So a fall can be a rise against a baseline that falls further."""
-    for name, shock in book.settings.shocks.items():
+def check_shocks(shocks: Mapping[str, Shock], baseline: Scenario) -> None:
+    """Warn of a shock that falls short of the baseline, as it may since both are measured from the cut-off."""
+    for name, shock in shocks.items():
         for measure, spoken in MEASURE_NAMES.items():
             size, usual = getattr(shock, measure), max(baseline.changes[measure], key=abs, default=0)
             if size and usual / size > 1 + 1e-9:
@@ -146,16 +148,18 @@ def _check_shocks(book: Book, baseline: Scenario) -> None:
                 )
 
 
-def _series_used(book: Book, market: Market) -> list[tuple[str, str]]:
-    regions = book.scan(LOANS).select(c("region").unique()).collect().to_series()
+def _series_used(panel: Panel, market: Market) -> list[tuple[str, str]]:
+    regions = panel.loans.select(c("region").unique()).collect().to_series()
     wanted = {place for region in regions for place in places(region, market.currency)}
     own_rate = any(map(market.uses_own_rate, regions))
     return sorted(key for key in market.series if key[1] in wanted or (key[1] == OWN and own_rate))
 
 
-def _paths(book: Book, scenarios: dict[str, Scenario]) -> pl.DataFrame:
-    market, cut_off = market_of(book), book.facts.cut_off
-    used, now = _series_used(book, market), place_of(cut_off)
+def _paths(
+    panel: Panel, market: Market, scenarios: dict[str, Scenario], settings: ProjectionSettings
+) -> pl.DataFrame:
+    cut_off = panel.facts.cut_off
+    used, now = _series_used(panel, market), place_of(cut_off)
     for measure, name in MEASURE_NAMES.items():
         past = [market.series[key][: now + 1] for key in used if key[0] == measure]
         ends = [int(np.flatnonzero(np.isfinite(values))[-1]) for values in past if np.isfinite(values).any()]
@@ -168,7 +172,7 @@ def _paths(book: Book, scenarios: dict[str, Scenario]) -> pl.DataFrame:
     months = pl.Series([shift_month(cut_off, ahead) for ahead in _SHOWN_MONTHS])
     frames = [SCENARIO_PATHS.empty()]
     for name, scenario in scenarios.items():
-        series = under(market, scenario, cut_off, book.settings.projection).series
+        series = apply_scenario(market, scenario, cut_off, settings).series
         for measure, place in used:
             values = series[measure, place][now + _SHOWN_MONTHS.start : now + _SHOWN_MONTHS.stop]
             key = {"scenario": name, "measure": measure, "region": place}

@@ -2,12 +2,11 @@
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.panel.tables import PANEL
+from rollrate.panel.panel import Panel
 
 
-def book_months(book: Book) -> pl.DataFrame:
+def book_months(panel: Panel) -> pl.DataFrame:
     key = ("month", pl.col("state").fill_null("unknown"))
     amounts = pl.col("balance", "begin_balance", "prepaid").sum()
-    shards = [panel.group_by(key).agg(amounts, loans=pl.len()).collect() for (panel,) in book.shards(PANEL)]
+    shards = [shard.rows.group_by(key).agg(amounts, loans=pl.len()).collect() for shard in panel.shards]
     return pl.concat(shards).group_by(key).agg(amounts.round(2), pl.col("loans").sum()).sort("month", "state")

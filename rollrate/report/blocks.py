@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, cast
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.report.formats import Format, show
+from rollrate.storage.results import Results
 from rollrate.tables import Table
 
 
@@ -61,8 +61,8 @@ class Section:
 
     title: str
     tables: Sequence[Table]
-    blocks: Callable[[Book], Iterable[Block]]
-    headline: Callable[[Book], Iterable[Tile]] = lambda _: ()
+    blocks: Callable[[Results], Iterable[Block]]
+    headline: Callable[[Results], Iterable[Tile]] = lambda _: ()
     """Its figures for the first screen, and for the command line's summary."""
     terms: Sequence[tuple[str, str]] = ()
     """Definitions for the glossary."""

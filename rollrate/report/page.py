@@ -1,7 +1,7 @@
 """The report: one HTML file that needs no network."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from importlib import metadata, resources
 from typing import Any
@@ -9,11 +9,12 @@ from typing import Any
 import polars as pl
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rollrate.book import Book
 from rollrate.report.blocks import Block, Section, Tile
 from rollrate.report.formats import show
-from rollrate.report.provenance import provenance
+from rollrate.report.provenance import SOURCES, provenance
 from rollrate.report.sections import SECTIONS
+from rollrate.storage.lineage import lineage_of, notes_of
+from rollrate.storage.results import Results
 from rollrate.tables import Column, Table
 
 REPORT = Table(
@@ -22,15 +23,16 @@ REPORT = Table(
     (),
     (Column("path", "text", "Where it is, within the home."), Column("bytes", "count", "Its size.")),
 )
-NEEDS = tuple({table.name: table for section in SECTIONS for table in section.tables}.values())
+NEEDS = (*(table for section in SECTIONS for table in section.tables), *SOURCES)
 
 
-def headline(book: Book) -> list[Tile]:
+def headline(book: Results) -> list[Tile]:
     return [tile for section in SECTIONS for tile in section.headline(book)]
 
 
-def render(book: Book, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Mapping[str, Any]) -> str:
-    """`notes` and `lineage` are the book's rows of those tables, and `settings` those of each step."""
+def render(book: Results) -> str:
+    notes, lineage = notes_of(book.manifest), lineage_of(book.manifest)
+    settings = {name: entry.settings for name, entry in book.manifest.steps.items()}
     shown: set[str] = set()
 
     def notes_for(section: Section) -> list[dict[str, str]]:
@@ -58,7 +60,7 @@ def render(book: Book, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Map
     )
 
 
-def render_blocks(book: Book, title: str, blocks: Iterable[Block]) -> str:
+def render_blocks(book: Results, title: str, blocks: Iterable[Block]) -> str:
     """A page of some blocks alone, such as one model's charts."""
     return _page(book, [_part(title, blocks)], tiles=[], warnings=[], skipped=[], terms=[])
 
@@ -72,7 +74,7 @@ def _part(title: str, blocks: Iterable[Block], notes: Sequence[dict[str, str]] =
     }
 
 
-def _page(book: Book, parts: list[dict[str, Any]], **first_screen: Any) -> str:
+def _page(book: Results, parts: list[dict[str, Any]], **first_screen: Any) -> str:
     environment = Environment(
         loader=PackageLoader("rollrate.report"), autoescape=True, undefined=StrictUndefined
     )

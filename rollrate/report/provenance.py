@@ -7,20 +7,21 @@ from typing import Any
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.macro.scenario_tables import SCENARIOS
 from rollrate.macro.series import MACRO
 from rollrate.models.learning.tables import CHAMPIONS
 from rollrate.panel.tables import RAW
 from rollrate.report.blocks import Block, Text, grid
 from rollrate.settings.base import flatten
+from rollrate.storage.results import Results
 
 c = pl.col
+SOURCES = (RAW, MACRO, SCENARIOS, CHAMPIONS)
 _MOST_FILES = 2_000
 
 
 def provenance(
-    book: Book, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Mapping[str, Any]
+    book: Results, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Mapping[str, Any]
 ) -> Iterator[Block]:
     yield grid(
         "Tapes, earliest delivery first",

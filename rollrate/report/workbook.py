@@ -9,10 +9,10 @@ from typing import Any
 import polars as pl
 from xlsxwriter import Workbook
 
-from rollrate.book import Book
 from rollrate.progress import progress
 from rollrate.report.blocks import Tile
 from rollrate.report.formats import money_unit, show
+from rollrate.storage.results import Results
 from rollrate.tables import Table
 
 SHEET_ROWS = (1 << 20) - 1
@@ -20,7 +20,7 @@ _NUMBER_FORMATS = {"month": "yyyy-mm", "count": "#,##0", "money": "#,##0.00", "f
 
 
 def workbook(
-    book: Book,
+    book: Results,
     tables: Sequence[Table],
     left_out: Mapping[str, str],
     tiles: Sequence[Tile],

@@ -42,7 +42,11 @@ class Assumptions(Section):
 
 
 class Shock(Section):
-    """A scenario, as changes from the cut-off. A measure that is left out follows the baseline."""
+    """A scenario, as changes from the cut-off. A measure that is left out follows the baseline.
+
+    >>> rollrate.Shock(unemployment=0.04, house_prices=-0.25, months=24).hold
+    24
+    """
 
     unemployment: float | None = Field(default=None, ge=-0.25, le=0.25)
     """Change in the unemployment rate: 0.03 is three points more."""

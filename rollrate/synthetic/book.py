@@ -65,6 +65,11 @@ def write_book(
 
     `months` shortens the history, which always ends at the same cut-off. `modification_effect` scales
     what a modification does to a loan's later log-odds; 0 switches it off.
+
+    >>> from pathlib import Path
+    >>> rollrate.synthetic.write_book(Path("small"), "fannie", loans=20)
+    >>> len(rollrate.read_book("small/tapes").table("loans"))
+    20
     """
     if layout not in LAYOUTS:
         raise InputError(f"There is no layout named {layout!r}. Choose one of: {', '.join(LAYOUTS)}.")

@@ -35,7 +35,11 @@ class Seen:
 
 
 def refinancing_curve(incentive: ArrayLike) -> np.ndarray:
-    """What the incentive (note rate − market rate, a fraction) adds to a mortgage's log-odds of prepaying."""
+    """What the incentive (note rate − market rate, a fraction) adds to a mortgage's log-odds of prepaying.
+
+    >>> rollrate.synthetic.refinancing_curve([-0.02, 0.0065]).round(2).tolist()
+    [0.0, 0.87]
+    """
     incentive = np.asarray(incentive, dtype=float)
     return 1.75 * expit((incentive - 0.0065) / 0.0028) - 0.2 * expit((incentive - 0.021) / 0.003)
 

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import softmax
 
 from rollrate.models.learning.task import Split
+from rollrate.products import lending_class
 from rollrate.settings import Settings
 
 
@@ -29,4 +30,7 @@ def made_up():
     """Gives a split under some model settings, and fresh rows to score."""
     train, validation, fresh = made_up_rows(20_000, 0), made_up_rows(6_000, 1), made_up_rows(20_000, 2)
     fields = ["score", "rate", "noise", "purpose"]
-    return lambda **models: (Split(train, validation, fields, Settings(models=models), "consumer"), fresh)
+    return lambda **models: (
+        Split(train, validation, fields, Settings(models=models), lending_class("consumer")),
+        fresh,
+    )

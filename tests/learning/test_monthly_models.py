@@ -4,11 +4,12 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rollrate.models.transition.task import MONTHLY
+from rollrate.models.learning.task import log_losses
+from rollrate.models.transition.task import TransitionTask
 from rollrate.panel.states import CHAIN
 from rollrate.settings import Settings
 from rollrate.synthetic import NOISE_FIELDS, write_book
-from tests.support import book_in
+from tests.support import book_in, given
 
 pytestmark = pytest.mark.xdist_group("monthly")
 
@@ -19,16 +20,20 @@ def synthetic(tmp_path_factory):
     out = tmp_path_factory.mktemp("monthly")
     write_book(out, "freddie", loans=10_000, seed=7)
     book = book_in(out / "tapes", out / "macro")
-    rows = MONTHLY.draw(book, pl.col("sample") == "test")
+    rows = given(book, "transition_task").draw(pl.col("sample") == "test")
     truth = rows.join(
         pl.read_parquet(out / "truth" / "months.parquet"), on=["loan_id", "month"], maintain_order="left"
     )
-    return MONTHLY.split(book), rows, truth.select(f"p_{state}" for state in CHAIN).to_numpy()
+    return (
+        given(book, "transition_task").split(),
+        rows,
+        truth.select(f"p_{state}" for state in CHAIN).to_numpy(),
+    )
 
 
 @pytest.fixture(scope="module")
 def logit(synthetic):
-    return MONTHLY.fitters["logit"](synthetic[0])
+    return TransitionTask.fitters["logit"](synthetic[0])
 
 
 def gap_closed(model, synthetic):
@@ -36,7 +41,7 @@ def gap_closed(model, synthetic):
     split, rows, truth = synthetic
     best, fitted, matrix = (
         -(truth * np.log(p.clip(1e-6))).sum(axis=1).mean()
-        for p in (truth, model.predict(rows), MONTHLY.fitters["matrix"](split).predict(rows))
+        for p in (truth, model.predict(rows), TransitionTask.fitters["matrix"](split).predict(rows))
     )
     return (matrix - fitted) / (matrix - best)
 
@@ -48,7 +53,7 @@ def test_the_logit_closes_the_gap_and_drops_noise(synthetic, logit):
 
 
 def test_the_network_closes_the_gap(synthetic):
-    assert gap_closed(MONTHLY.fitters["network"](synthetic[0]), synthetic) > 0.85
+    assert gap_closed(TransitionTask.fitters["network"](synthetic[0]), synthetic) > 0.85
 
 
 def test_rows_sum_to_one_and_rare_moves_keep_their_rate(synthetic, logit):
@@ -74,7 +79,7 @@ def test_the_penalty_can_be_chosen_by_auc(synthetic):
     split = replace(
         synthetic[0], settings=Settings(models={"select_by": "auc"}), fields=["score", "incentive", "age"]
     )
-    for move in MONTHLY.fitters["logit"](split).moves:
+    for move in TransitionTask.fitters["logit"](split).moves:
         assert (
             {penalty: score for penalty, _, score in move.path}[move.penalty]
             == max(s for *_, s in move.path)
@@ -83,10 +88,12 @@ def test_the_penalty_can_be_chosen_by_auc(synthetic):
 
 
 def test_the_logit_beats_the_matrix_on_lending_club(lending_club):
-    split = MONTHLY.split(lending_club)
-    rows = MONTHLY.draw(lending_club, (pl.col("sample") == "test") & (pl.col("state") == "current"))
+    split = given(lending_club, "transition_task").split()
+    rows = given(lending_club, "transition_task").draw(
+        (pl.col("sample") == "test") & (pl.col("state") == "current")
+    )
     matrix, logit = (
-        MONTHLY.losses(rows, MONTHLY.fitters[name](split).predict(rows)).mean()
+        log_losses(rows, TransitionTask.fitters[name](split).predict(rows)).mean()
         for name in ("matrix", "logit")
     )
     assert logit < 0.99 * matrix

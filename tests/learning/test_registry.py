@@ -3,36 +3,36 @@
 import json
 import subprocess
 import sys
-from collections import defaultdict
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from assets.training import run_task, validation_tables
-from resources.home import Home
 from resources.registry import Registry
 from resources.tracking import connect, track, tracking_uri
 from rollrate.errors import InputError
+from rollrate.features.catalogue import CATALOGUE
 from rollrate.models.learning.promotion import Judge
-from rollrate.models.twelve_month.task import STATE, StateTask
+from rollrate.models.learning.training import fingerprint, run_task
+from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.notes import collect_notes
 from rollrate.settings import Settings
-from tests.support import book_in
+from rollrate.storage.home import Home
+from tests.support import book_in, given
 
 pytestmark = pytest.mark.xdist_group("registry")
 
 
-class LogitOnly(StateTask):
-    """The 12-month task with one quick model, which sees only the given fields."""
+def logit_on(*fields, fit=TwelveMonthTask.fitters["logit"]):
+    """Fitters for the 12-month task with one quick model, which sees only the given fields."""
+    return {
+        "base_rates": TwelveMonthTask.fitters["base_rates"],
+        "logit": lambda split: fit(replace(split, fields=list(fields))),
+    }
 
-    def __init__(self, *fields, fit=STATE.fitters["logit"]):
-        rival = STATE.fitters["base_rates"]
-        self.fitters = {"base_rates": rival, "logit": lambda split: fit(replace(split, fields=list(fields)))}
 
-
-WEAK, STRONG = LogitOnly("score"), LogitOnly("score", "indexed_ltv", "incentive")
+WEAK, STRONG = logit_on("score"), logit_on("score", "indexed_ltv", "incentive")
 
 
 @pytest.fixture(scope="module")
@@ -43,27 +43,20 @@ def empty_home(tmp_path_factory):
 @pytest.fixture
 def run(mortgages, empty_home, request):
     """Runs a task on the synthetic book as the pipeline does, and gives the champion's row."""
-    book, name = book_in(mortgages.folder, mortgages.macro_folder), request.node.name[:40]
-    mortgages["features"], mortgages["labels"]
-    book.frames, book.notes = dict(mortgages.frames), defaultdict(list)
-    registry = Registry(empty_home, name, "state")
-    book.registry = lambda task: registry
-    book.track = contextmanager(lambda fit: (yield from _tracked(empty_home, name, fit)))
+    name = request.node.name[:40]
 
-    def once(task, retrain=True, **settings):
-        book.published, book.retrain, book.settings = dict(book.saved), retrain, Settings(**settings)
+    def once(fitters, retrain=True, book=mortgages, **settings):
+        task = given(book, "twelve_month_task")
+        task.fitters, task.settings = fitters, Settings(**settings)
+        tracker = partial(track, empty_home, name, tags={"dagster.run_id": "none"}, files={})
+        key, last = fingerprint(task.settings, book["macro"], ""), None if retrain else once.trained
         with collect_notes():
-            run_task(book, task)
-        registry.move_alias(registry.promoted)
-        return validation_tables(book, task)["champions"].row(0, named=True)
+            once.trained = run_task(task, once.registry, tracker, key, last and last.training)
+        once.registry.move_alias(once.registry.promoted)
+        return once.trained.validation["champions"].row(0, named=True)
 
-    once.book, once.name = book, name
+    once.name, once.registry, once.trained = name, Registry(empty_home, name, "state"), None
     return once
-
-
-def _tracked(home, book, fit):
-    with track(home, book, fit, {"dagster.run_id": "none"}, {}) as tracked:
-        yield tracked
 
 
 def test_a_better_challenger_is_promoted_and_a_worse_refused(run):
@@ -72,11 +65,11 @@ def test_a_better_challenger_is_promoted_and_a_worse_refused(run):
     assert (better["version"], "Replaced version 1" in better["decision"]) == (2, True)
     worse = run(WEAK)
     assert (worse["version"], "Version 3 was refused: it is no better" in worse["decision"]) == (2, True)
-    assert run.book.registry("state").champion().version == 2
-    assert "champion" in validation_tables(run.book, WEAK)["model_scores"]["model"]
+    assert run.registry.champion().version == 2
+    assert "champion" in run.trained.validation["model_scores"]["model"]
 
     assert run(STRONG, retrain=False, registry={"pin": {"state": 1}})["version"] == 1
-    assert run.book.registry("state").champion().version == 1
+    assert run.registry.champion().version == 1
     with pytest.raises(InputError, match="Version 9"):
         run(STRONG, retrain=False, registry={"pin": {"state": 9}})
 
@@ -86,11 +79,11 @@ def test_a_new_drop_is_scored_without_retraining_unless_settings_change(run):
         raise AssertionError("retrained")
 
     run(STRONG, retrain=False)
-    assert "without retraining" in run(LogitOnly(fit=never), retrain=False)["decision"]
+    assert "without retraining" in run(logit_on(fit=never), retrain=False)["decision"]
     with pytest.raises(AssertionError, match="retrained"):
-        run(LogitOnly(fit=never), retrain=False, seed=1)
-    runs = run.book.registry("state").client.search_runs(
-        run.book.registry("state").client.get_experiment_by_name(run.name).experiment_id,
+        run(logit_on(fit=never), retrain=False, seed=1)
+    runs = run.registry.client.search_runs(
+        run.registry.client.get_experiment_by_name(run.name).experiment_id,
         "attributes.status = 'FAILED'",
     )
     assert [failed.info.run_name for failed in runs] == ["state logit"]
@@ -98,28 +91,45 @@ def test_a_new_drop_is_scored_without_retraining_unless_settings_change(run):
 
 def test_a_champion_that_saw_later_months_is_not_used_for_an_earlier_cut_off(run, mortgages):
     run(STRONG)
-    earlier = book_in(mortgages.folder, mortgages.macro_folder, as_of="2023-06")
-    earlier.registry, earlier.track = run.book.registry, run.book.track
-    with collect_notes():
-        champion = run_task(earlier, STRONG).champion
+    earlier = book_in(mortgages.folders.tapes, mortgages.folders.macro, as_of="2023-06")
+    run(STRONG, book=earlier)
+    champion = run.trained.champion
     assert (champion.version, champion.cut_off) == (2, "2023-06")
-    assert run.book.registry("state").promoted == 1
+    assert run.registry.promoted == 1
+
+
+def test_a_champion_is_retrained_when_one_of_its_features_is_redefined(run, monkeypatch):
+    run(STRONG)
+    place = [feature.name for feature in CATALOGUE].index("incentive")
+    revised = [*CATALOGUE[:place], replace(CATALOGUE[place], version=2), *CATALOGUE[place + 1 :]]
+    monkeypatch.setattr("rollrate.features.catalogue.CATALOGUE", revised)
+    row = run(STRONG, retrain=False)
+    assert (row["version"], row["decision"]) == (
+        2,
+        "Used because version 1 was trained on another definition of incentive.",
+    )
+    assert "without retraining" in run(STRONG, retrain=False)["decision"]
+    with pytest.raises(InputError, match="another definition"):
+        run(STRONG, retrain=False, registry={"pin": {"state": 1}})
 
 
 def test_a_better_but_miscalibrated_challenger_is_refused(mortgages):
-    split = STATE.split(mortgages)
-    judge, model = Judge(mortgages, STATE, split.validation), STATE.fitters["logit"](split)
+    split = given(mortgages, "twelve_month_task").split()
+    judge, model = (
+        Judge(given(mortgages, "twelve_month_task"), split.validation),
+        TwelveMonthTask.fitters["logit"](split),
+    )
     inflated = model.model_copy(update={"offsets": model.offsets + np.array([0, 0, 1.0, 0])})
-    base = STATE.fitters["base_rates"](split)
+    base = TwelveMonthTask.fitters["base_rates"](split)
     assert judge.challenge(model, base).passed
     verdict = judge.challenge(inflated, base)
     assert not verdict.passed
     assert "fails calibration" in verdict.reason
 
 
-def test_pyfunc_in_a_new_process_gives_the_same_predictions(run, empty_home, tmp_path):
-    run(STATE)
-    champion, rows = STATE.champion(run.book), STATE.latest(run.book)
+def test_pyfunc_in_a_new_process_gives_the_same_predictions(run, mortgages, empty_home, tmp_path):
+    run(TwelveMonthTask.fitters)
+    champion, rows = run.trained.champion, given(mortgages, "twelve_month_task").latest()
     rows.write_parquet(tmp_path / "rows.parquet")
     script = (
         "import sys, duckdb, mlflow; mlflow.set_tracking_uri(sys.argv[1]);"

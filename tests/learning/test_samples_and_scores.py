@@ -11,19 +11,18 @@ from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.measures import auc, jeffreys, stability_index
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
-from rollrate.models.transition.task import MONTHLY
 from rollrate.models.twelve_month.forecasts import pd_grades
-from rollrate.models.twelve_month.task import STATE
+from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN
-from tests.support import book_in
+from tests.support import book_in, given
 
 c = pl.col
 EVERY_ROW = pl.lit(True)
 
 
 def test_thinning_keeps_rare_rows_and_weights_undo_it(mortgages):
-    thinned = MONTHLY.draw(mortgages, EVERY_ROW, most=20_000)
+    thinned = given(mortgages, "transition_task").draw(EVERY_ROW, most=20_000)
     assert len(thinned) == pytest.approx(20_000, rel=0.03)
     counts = mortgages["transitions"].filter(c("segment") == "all", c("n") > 0)
     weights = {
@@ -35,24 +34,28 @@ def test_thinning_keeps_rare_rows_and_weights_undo_it(mortgages):
 
 
 def test_a_draw_does_not_depend_on_shards(mortgages):
-    sharded = book_in(mortgages.folder, mortgages.macro_folder, shard_rows=70_000)
-    assert STATE.draw(sharded, EVERY_ROW, 5_000).equals(STATE.draw(mortgages, EVERY_ROW, 5_000))
+    sharded = book_in(mortgages.folders.tapes, mortgages.folders.macro, shard_rows=70_000)
+    assert (
+        given(sharded, "twelve_month_task")
+        .draw(EVERY_ROW, 5_000)
+        .equals(given(mortgages, "twelve_month_task").draw(EVERY_ROW, 5_000))
+    )
 
 
 def test_the_out_of_time_fit_sees_no_later_label_and_no_test_loan(mortgages):
-    cut = STATE.out_of_time_cut(mortgages)
+    cut = given(mortgages, "twelve_month_task").out_of_time_cut()
     assert (mortgages["labels"]["month"] > cut).mean() == pytest.approx(0.2, abs=0.02)
-    split = STATE.split(mortgages, cut)
+    split = given(mortgages, "twelve_month_task").split(cut)
     assert split.train["month"].max() == date(cut.year - 1, cut.month, 1)
     assert (set(split.train["sample"]), set(split.validation["sample"])) == ({"train"}, {"validation"})
 
 
 def test_scores_match_scikit_learn(mortgages):
-    split = STATE.split(mortgages)
+    split = given(mortgages, "twelve_month_task").split()
     scorer, base, model = (
-        Scorer(mortgages, STATE, None),
-        STATE.fitters["base_rates"](split),
-        STATE.fitters["logit"](split),
+        Scorer(given(mortgages, "twelve_month_task"), None),
+        TwelveMonthTask.fitters["base_rates"](split),
+        TwelveMonthTask.fitters["logit"](split),
     )
     scorer.score("base_rates", base, None)
     scores = scorer.score("logit", model, None)["model_scores"].filter(sample="test")
@@ -136,5 +139,5 @@ def test_a_clear_miss_out_of_time_is_a_warning(metric, score, expected):
         [("out_of_time", metric, *score)], ["sample", "metric", "value", "low", "high"], orient="row"
     )
     with collect_notes() as notes:
-        warn_if_poor_out_of_time(STATE, scores, 1.25)
+        warn_if_poor_out_of_time(TwelveMonthTask, scores, 1.25)
     assert [expected in remark.text for remark in notes] == ([True] if expected else [])

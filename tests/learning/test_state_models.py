@@ -9,11 +9,13 @@ from sklearn.metrics import roc_auc_score
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.design import Design, plain_terms
 from rollrate.models.learning.model import Saved
+from rollrate.models.learning.task import log_losses
 from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
 from rollrate.models.twelve_month.explain import explain
-from rollrate.models.twelve_month.task import STATE
+from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.panel.states import OUTCOMES
 from rollrate.settings import Settings
+from tests.support import given
 
 DEFAULT = OUTCOMES.index("default")
 
@@ -22,7 +24,7 @@ def gap_closed(model, split, rows):
     truth = rows["p"].to_numpy()
     fitted, base = (
         (truth * np.log(truth / m.predict(rows))).sum(axis=1).mean()
-        for m in (model, STATE.fitters["base_rates"](split))
+        for m in (model, TwelveMonthTask.fitters["base_rates"](split))
     )
     return 1 - fitted / base
 
@@ -37,7 +39,7 @@ def actual_over_expected(model, rows):
 @pytest.mark.parametrize(("name", "share"), [("logit", 0.3), ("boosting", 0.85), ("network", 0.9)])
 def test_models_approach_the_truth_and_survive_saving(made_up, name, share):
     split, fresh = made_up()
-    model = STATE.fitters[name](split)
+    model = TwelveMonthTask.fitters[name](split)
     assert gap_closed(model, split, fresh) > share
     assert actual_over_expected(model, fresh) == pytest.approx([1, 1], abs=0.15)
     saved = Saved(task="state", name=name, model=model, cut_off="2020-01")
@@ -48,7 +50,7 @@ def test_models_approach_the_truth_and_survive_saving(made_up, name, share):
 
 def test_class_weights_are_divided_out(made_up):
     split, fresh = made_up(state_network={"class_weights": True})
-    model = STATE.fitters["network"](split)
+    model = TwelveMonthTask.fitters["network"](split)
     assert actual_over_expected(model, fresh) == pytest.approx([1, 1], abs=0.15)
     assert gap_closed(model, split, fresh) > 0.85
 
@@ -57,7 +59,7 @@ def test_the_deep_preset_has_its_architecture_and_buckets(made_up):
     split, fresh = made_up(state_network={"preset": "deep", "epochs": 1})
     settings = split.settings.models.state_network
     assert (settings.optimizer, settings.batch, settings.learning_rate) == ("sgd", 32, 1e-5)
-    model = STATE.fitters["network"](
+    model = TwelveMonthTask.fitters["network"](
         replace(split, train=split.train.head(1_500), validation=split.validation.head(500))
     )
     assert [layer.weights.shape[1] for layer in model.members[0].layers] == [500] * 10 + [4]
@@ -75,7 +77,7 @@ def test_shuffled_labels_teach_nothing(made_up):
     train, validation, fresh = (
         r.with_columns(pl.col("outcome").shuffle(0)) for r in (split.train, split.validation, fresh)
     )
-    model = STATE.fitters["network"](replace(split, train=train, validation=validation))
+    model = TwelveMonthTask.fitters["network"](replace(split, train=train, validation=validation))
     assert roc_auc_score(fresh["outcome"] == DEFAULT, model.predict(fresh)[:, DEFAULT]) == pytest.approx(
         0.5, abs=0.03
     )
@@ -83,7 +85,7 @@ def test_shuffled_labels_teach_nothing(made_up):
 
 def test_one_seed_gives_one_network_and_an_ensemble_has_several(made_up):
     split, fresh = made_up(state_network={"epochs": 2, "ensemble": 2})
-    first, again = (STATE.fitters["network"](split) for _ in range(2))
+    first, again = (TwelveMonthTask.fitters["network"](split) for _ in range(2))
     assert np.array_equal(first.predict(fresh), again.predict(fresh))
     assert not np.array_equal(*(member.layers[0].weights for member in first.members))
 
@@ -101,7 +103,8 @@ def test_exported_trees_predict_as_scikit_learn_does(made_up):
 def test_explanations_find_the_planted_fields(made_up):
     split, fresh = made_up()
     fields = {
-        row["field"]: row for row in explain("network", STATE.fitters["network"](split), fresh, 0).to_dicts()
+        row["field"]: row
+        for row in explain("network", TwelveMonthTask.fitters["network"](split), fresh, 0).to_dicts()
     }
     assert fields["score"]["impact_default"] > 5 * fields["noise"]["impact_default"]
     assert max(fields, key=lambda field: fields[field]["impact_prepaid"]) == "rate"
@@ -114,15 +117,19 @@ def test_too_few_defaults_skip_the_model(made_up):
         [split.train.filter(pl.col("outcome") != DEFAULT), split.train.filter(outcome=DEFAULT).head(3)]
     )
     with pytest.raises(TooLittleData, match="3 training loans defaulted; needs 50"):
-        STATE.fitters["logit"](replace(split, train=few, settings=Settings()))
+        TwelveMonthTask.fitters["logit"](replace(split, train=few, settings=Settings()))
 
 
 def test_lending_club_scores_are_good_but_not_too_good(lending_club):
-    split = STATE.split(lending_club)
-    rows = STATE.draw(lending_club, (pl.col("sample") == "test") & (pl.col("state") == "current"))
-    base, predicted = (STATE.fitters[name](split).predict(rows) for name in ("base_rates", "network"))
+    split = given(lending_club, "twelve_month_task").split()
+    rows = given(lending_club, "twelve_month_task").draw(
+        (pl.col("sample") == "test") & (pl.col("state") == "current")
+    )
+    base, predicted = (
+        TwelveMonthTask.fitters[name](split).predict(rows) for name in ("base_rates", "network")
+    )
     defaulted = (rows["outcome"] == DEFAULT).to_numpy()
-    assert 1 - STATE.losses(rows, predicted).mean() / STATE.losses(rows, base).mean() > 0.045
+    assert 1 - log_losses(rows, predicted).mean() / log_losses(rows, base).mean() > 0.045
     # An AUC near 0.8 would mean that the outcome had leaked into the features.
     assert 0.675 < roc_auc_score(defaulted, predicted[:, DEFAULT]) < 0.73
     assert 0.9 < defaulted.sum() / predicted[:, DEFAULT].sum() < 1.1

@@ -1,16 +1,17 @@
 """Books written out as strings, for cases that can be counted by hand."""
 
 from datetime import date
+from pathlib import Path
 
 import polars as pl
 
-from rollrate.book import Book, Facts
-from rollrate.models.chains.transitions import build_transitions
 from rollrate.models.segments.tables import SEGMENTS
 from rollrate.months import shift_month
-from rollrate.notes import collect_notes
-from rollrate.panel.tables import LOANS, PANEL
+from rollrate.panel.panel import Facts
+from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.settings import Settings
+from rollrate.steps.memory import MemoryResults
+from tests.support import put
 
 START = date(2020, 11, 1)
 STATES = {"0": "current", "1": "dpd30", "2": "dpd60", "3": "dpd90", "?": None}
@@ -36,46 +37,27 @@ def history(text, step=1, **changes):
     return rows
 
 
-class Histories(Book):
-    """Each loan is a shard. `run` keeps a builder's tables and notes."""
-
-    def __init__(self, *loans, step=1, segments=(), **settings):
-        self.name, self.settings, self.notes = "book", Settings(**settings), ""
-        self.facts = Facts(START, START, step, "mortgage", "USD", False, True)
-        panels = [
-            pl.DataFrame(history(loan, step) if isinstance(loan, str) else loan, PANEL.schema).with_columns(
-                loan_id=pl.lit(f"{number:03}")
-            )
-            for number, loan in enumerate(loans)
-        ]
-        members = [(f"{number:03}", name) for number, name in enumerate(segments)]
-        self.frames = {
-            "panel": panels,
-            "loans": [LOANS.empty()],
-            "segments": [pl.DataFrame(members, SEGMENTS.schema, orient="row")],
-        }
-        self.run(build_transitions)
-
-    def run(self, build):
-        with collect_notes() as notes:
-            self.frames |= {name: [frame] for name, frame in build(self).items()}
-        self.notes += " ".join(note.text for note in notes)
-        return self
-
-    def __getitem__(self, table):
-        return pl.concat(self.frames[table])
-
-    def parts(self, table):
-        return [frame.lazy() for frame in self.frames[table]]
-
-    def skipped(self, table):
-        return None
-
-    def save(self, name, data):
-        raise NotImplementedError
-
-    def load(self, name):
-        return None
+def histories(*loans, step=1, segments=(), **settings):
+    """A book whose panel is these loans, each in a shard of its own."""
+    panels = [
+        pl.DataFrame(history(loan, step) if isinstance(loan, str) else loan, PANEL.schema).with_columns(
+            loan_id=pl.lit(f"{number:03}")
+        )
+        for number, loan in enumerate(loans)
+    ]
+    book = MemoryResults("book", Path(), None, None, Settings(**settings))
+    facts = pl.DataFrame([vars(Facts(START, START, step, "mortgage", "USD", False, True))])
+    put(
+        book,
+        panel=panels,
+        loans=[LOANS.empty()] * len(loans),
+        loan_terms=[LOAN_TERMS.empty()] * len(loans),
+        book_facts=facts,
+    )
+    members = [(f"{number:03}", name) for number, name in enumerate(segments)]
+    put(book, segments=pl.DataFrame(members, SEGMENTS.schema, orient="row"))
+    book["transitions"]
+    return book
 
 
 def moves(matrix):

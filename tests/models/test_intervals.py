@@ -9,13 +9,14 @@ from scipy.special import expit
 from rollrate.errors import TooLittleData
 from rollrate.models.survival.incidence import observed_incidence
 from rollrate.models.survival.logits import IntervalLogit, cumulative, design, equality_test
-from rollrate.models.survival.spells import INTERVALS, SIX_YEARS, at_risk, loan_lives, price_column
+from rollrate.models.survival.spells import INTERVALS, SIX_YEARS, at_risk, loan_spells, price_column
 from rollrate.models.survival.study import build_intervals, fit_logits
 from rollrate.notes import collect_notes
 from rollrate.report.blocks import Chart, Grid
 from rollrate.report.sections.intervals import SECTION
+from rollrate.settings.models import ModelSettings
 from rollrate.synthetic import write_book
-from tests.support import book_in, remarks
+from tests.support import book_in, given, remarks
 
 pytestmark = pytest.mark.xdist_group("intervals and pools")
 
@@ -23,12 +24,16 @@ c = pl.col
 FIRST, SECOND, THIRD = INTERVALS
 
 
+def spells_of(book):
+    return loan_spells(given(book, "panel"), book.parts("features"), given(book, "market"))
+
+
 def lives_of(*loans):
     return pl.DataFrame(loans, schema=["loan_id", "entry", "end", "event", "reach"], orient="row")
 
 
 def test_an_interval_holds_the_loans_alive_at_its_start_and_watched_to_its_end():
-    lives = lives_of(
+    spells = lives_of(
         ("defaults on the last day", 0, 48, "default", 60),
         ("defaults later", 0, 49, "default", 60),
         ("pays off", 0, 25, "payoff", 48),
@@ -38,7 +43,7 @@ def test_an_interval_holds_the_loans_alive_at_its_start_and_watched_to_its_end()
         ("enters late", 25, 60, None, 60),
         ("too young, though it defaulted", 0, 30, "default", 47),
     )
-    assert at_risk(lives, SECOND)["loan_id", "default", "payoff"].rows() == [
+    assert at_risk(spells, SECOND)["loan_id", "default", "payoff"].rows() == [
         ("defaults on the last day", True, False),
         ("defaults later", False, False),
         ("pays off", False, True),
@@ -51,7 +56,7 @@ def test_a_life_ends_at_the_first_default_even_if_the_loan_cures(mortgages):
     defaults = (
         truth.filter(c("state").is_in(["dpd90", "liquidated"])).group_by("loan_id").agg(c("month").min())
     )
-    found = loan_lives(mortgages).filter(event="default")
+    found = spells_of(mortgages).filter(event="default")
     number = c("month").dt.year() * 12 + c("month").dt.month().cast(int) - 1
     assert dict(found.select("loan_id", c("made") + c("end")).rows()) == dict(
         defaults.select("loan_id", number).rows()
@@ -90,17 +95,17 @@ def test_incidence_allows_for_censoring_and_late_entry():
 
 
 def test_without_censoring_incidence_is_a_share_with_a_binomial_interval():
-    lives = simulated_lives(2_000)
-    share = len(lives.filter(c("end") <= 48, event="default")) / len(lives)
-    row = observed_incidence(lives, 72).filter(event="default", age=48).row(0, named=True)
+    spells = simulated_lives(2_000)
+    share = len(spells.filter(c("end") <= 48, event="default")) / len(spells)
+    row = observed_incidence(spells, 72).filter(event="default", age=48).row(0, named=True)
     assert row["observed"] == pytest.approx(share)
-    assert row["high"] - share == pytest.approx(1.959964 * np.sqrt(share * (1 - share) / len(lives)))
+    assert row["high"] - share == pytest.approx(1.959964 * np.sqrt(share * (1 - share) / len(spells)))
 
 
 def test_incidence_stops_where_too_few_loans_were_watched():
-    lives = simulated_lives(2_000)
-    assert observed_incidence(lives.filter(c("end") > 12).with_columns(entry=12), 72).is_empty()
-    young = lives.with_columns(c("end").clip(upper_bound=30), event=pl.when(c("end") <= 30).then("event"))
+    spells = simulated_lives(2_000)
+    assert observed_incidence(spells.filter(c("end") > 12).with_columns(entry=12), 72).is_empty()
+    young = spells.with_columns(c("end").clip(upper_bound=30), event=pl.when(c("end") <= 30).then("event"))
     assert observed_incidence(young, 72)["age"].max() == 30
 
 
@@ -130,11 +135,11 @@ def test_an_input_that_cannot_be_fitted_is_left_out_with_the_reason():
 @pytest.mark.parametrize("name", ["mortgages", "lending_club"])
 def test_coefficients_and_standard_errors_match_statsmodels(name, request):
     book = request.getfixturevalue(name)
-    table, lives = book["interval_logits"], loan_lives(book)
-    logits, _ = fit_logits(book, lives)
+    table, spells = book["interval_logits"], spells_of(book)
+    logits, _ = fit_logits(spells, book.settings.models)
     assert len(logits) == 8
     for (event, interval), logit in logits.items():
-        rows = at_risk(lives, interval).filter(c("sample") != "test")
+        rows = at_risk(spells, interval).filter(c("sample") != "test")
         x = sm.add_constant(design(rows, interval, logit.medians))
         reference = sm.Logit(rows[event].cast(float).to_numpy(), x).fit(disp=False)
         ours = table.filter(event=event, interval=interval.name)
@@ -143,11 +148,13 @@ def test_coefficients_and_standard_errors_match_statsmodels(name, request):
 
 
 def test_test_loans_do_not_move_the_fit(mortgages):
-    lives = loan_lives(mortgages)
-    spoilt = lives.with_columns(
+    spells = spells_of(mortgages)
+    spoilt = spells.with_columns(
         event=pl.when(c("sample") == "test").then(pl.lit("default")).otherwise("event")
     )
-    before, after = (fit_logits(mortgages, each)[0]["default", SIX_YEARS] for each in (lives, spoilt))
+    before, after = (
+        fit_logits(each, mortgages.settings.models)[0]["default", SIX_YEARS] for each in (spells, spoilt)
+    )
     assert after.fit.parameters.tolist() == before.fit.parameters.tolist()
 
 
@@ -163,7 +170,7 @@ def test_an_early_price_fall_hurts_more_than_a_late_one(mortgages):
     means = dict(rows.group_by("fall").agg(c("default").mean()).rows())
     assert means[FIRST.name] > means[THIRD.name] > means["none"]
     assert rows.filter(fall="none")["default"].is_sorted(descending=True)
-    ratios = loan_lives(mortgages)[price_column(48)]
+    ratios = spells_of(mortgages)[price_column(48)]
     assert ratios.min() < ratios.max() == 1
 
 
@@ -176,7 +183,7 @@ def test_the_section_shows_the_curves_the_backtest_and_the_coefficients(mortgage
 def test_a_young_book_fits_the_intervals_that_it_can_and_says_so(mortgages):
     first = mortgages.facts.first_month
     as_of = date(first.year + 4, first.month, 1)
-    book = book_in(mortgages.folder, mortgages.macro_folder, as_of=f"{as_of:%Y-%m}")
+    book = book_in(mortgages.folders.tapes, mortgages.folders.macro, as_of=f"{as_of:%Y-%m}")
     assert book["interval_logits"].select("event", "interval").unique().rows() == [("payoff", FIRST.name)]
     assert book["interval_backtest"].is_empty()
     assert "default in months 25-48 (" in remarks(book, "skipped")
@@ -186,4 +193,4 @@ def test_a_young_book_fits_the_intervals_that_it_can_and_says_so(mortgages):
 def test_a_tiny_book_is_skipped(tmp_path):
     write_book(tmp_path, "freddie", loans=12)
     with collect_notes(), pytest.raises(TooLittleData, match="needs 40"):
-        build_intervals(book_in(tmp_path / "tapes", tmp_path / "macro"))
+        build_intervals(spells_of(book_in(tmp_path / "tapes", tmp_path / "macro")), 1, ModelSettings())

@@ -4,19 +4,19 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rollrate.errors import TooLittleData
 from rollrate.models.chains.markov import wilson_interval
-from rollrate.models.chains.modifications import build_modification_study
 from rollrate.models.chains.redefault import incidence
 from rollrate.synthetic import write_book
-from tests.models.histories import Histories, history, moves
-from tests.support import book_in
+from tests.models.histories import histories, history, moves
+from tests.support import book_in, remarks
 
 LATER = date(2060, 1, 1)
 
 
 def studied(*loans, **options):
-    return Histories(*loans, **options).run(build_modification_study)
+    book = histories(*loans, **options)
+    book["modification_study"]
+    return book
 
 
 @pytest.mark.parametrize(
@@ -67,8 +67,8 @@ def test_outcomes_with_gaps_and_competing_exits():
         ("censored", 0),
         *[("redefaulted", 1)] * 2,
     ]
-    assert "leave out 1 of 10 modified loans" in book.notes
-    assert "Redefault curves were skipped: 9 dated modifications; needs 10." in book.notes
+    assert "leave out 1 of 10 modified loans" in remarks(book)
+    assert "Redefault curves were skipped: 9 dated modifications; needs 10." in remarks(book)
 
 
 def test_a_curve_worked_by_hand():
@@ -98,11 +98,10 @@ def test_intervals_cover_the_truth_under_censoring():
 
 
 def test_thin_books_say_why():
-    with pytest.raises(TooLittleData, match="no loan as modified"):
-        studied("001")
+    assert "no loan as modified" in remarks(studied("001"), "skipped")
     book = studied("03*00")
-    assert "modification_study" not in book.frames
-    assert "1 modified loans; needs 10" in book.notes
+    assert book["modification_study"].is_empty()
+    assert "1 modified loans; needs 10" in remarks(book)
 
 
 def test_the_planted_effect_and_kinds_are_found(mortgages):

@@ -8,8 +8,6 @@ import polars as pl
 import pytest
 from scipy.special import logit
 
-from assets.training import validation_tables
-from resources.home import Home
 from resources.registry import Registry
 from resources.tracking import track, tracking_uri
 from rollrate.features.pools import next_pool_month
@@ -19,13 +17,15 @@ from rollrate.models.prepayment.forecasts import warn_of_unseen_inputs
 from rollrate.models.prepayment.inputs import FIELDS
 from rollrate.models.prepayment.search import pool_folds
 from rollrate.models.prepayment.tables import describe_fits
-from rollrate.models.prepayment.task import PREPAYMENT
+from rollrate.models.prepayment.task import PrepaymentTask
 from rollrate.notes import collect_notes
 from rollrate.report.blocks import Chart, Grid
 from rollrate.report.sections.prepayment import SECTION
+from rollrate.settings import Settings
 from rollrate.settings.pools import PoolSettings
+from rollrate.storage.home import Home
 from rollrate.synthetic import NOISE_FIELDS, refinancing_curve, write_book
-from tests.support import book_in, remarks
+from tests.support import book_in, given, put, remarks
 
 pytestmark = pytest.mark.xdist_group("intervals and pools")
 
@@ -44,21 +44,21 @@ def large(tmp_path_factory):
     write_book(out, "freddie", loans=20_000, seed=0)
     book = book_in(out / "tapes", out / "macro")
     book["pool_forecasts"]
-    book.frames |= {name: [rows] for name, rows in validation_tables(book, PREPAYMENT).items()}
-    return book
+    return put(book, **given(book, "prepayment_validation"))
 
 
 def scores(book, sample, metric):
     book["pool_forecasts"]
-    rows = validation_tables(book, PREPAYMENT)["model_scores"].filter(sample=sample, metric=metric)
+    rows = given(book, "prepayment_validation")["model_scores"].filter(sample=sample, metric=metric)
     return dict(rows["model", "value"].rows())
 
 
-def like(book, pool_months=None, **pools):
-    """The same tables under other settings for the pools."""
-    other, months = book_in(book.folder, book.macro_folder, pools=pools), book["pool_months"]
-    other.frames = book.frames | {"pool_months": [months if pool_months is None else pool_months]}
-    return other
+def task_of(book, pool_months=None, **pools):
+    """The book's task under other settings for the pools."""
+    months = book["pool_months"] if pool_months is None else pool_months
+    return PrepaymentTask(
+        months.lazy(), book["pool_loans"], book.parts("features"), book.facts, Settings(pools=pools)
+    )
 
 
 @pytest.mark.parametrize("sample", ["test", "out_of_time"])
@@ -90,7 +90,7 @@ def test_group_lasso_zeroes_the_planted_noise_and_keeps_the_incentive(large):
     )
     assert all(start[name] > 0 and end[name] == 0 for name in NOISE_FIELDS)
     assert max(end, key=end.get) == "incentive"
-    assert not any(name.startswith(NOISE_FIELDS) for name in PREPAYMENT.champion(large).model.inputs)
+    assert not any(name.startswith(NOISE_FIELDS) for name in given(large, "prepayment_champion").model.inputs)
 
 
 def test_partial_dependence_shows_the_planted_refinancing_curve(large):
@@ -117,15 +117,18 @@ def test_lending_club_forecasts_beat_the_historical_mean(lending_club):
     assert scores(lending_club, "test", "actual_over_expected_smm")["two_factor"] == pytest.approx(
         1, abs=0.05
     )
-    assert not any(name.startswith("state") for name in PREPAYMENT.champion(lending_club).model.inputs)
+    assert not any(
+        name.startswith("state") for name in given(lending_club, "prepayment_champion").model.inputs
+    )
 
 
 def test_a_months_inputs_are_those_known_the_month_before(mortgages):
-    earlier = book_in(mortgages.folder, mortgages.macro_folder, as_of="2021-05")
-    earlier.store, earlier.frames["pool_loans"] = mortgages.store, [mortgages["pool_loans"]]
-    earlier["features"]
+    earlier = book_in(mortgages.folders.tapes, mortgages.folders.macro, as_of="2021-05")
     columns = ["begin_balance", "loans", *FIELDS]
-    known, later = next_pool_month(earlier), mortgages["pool_months"].filter(month=date(2021, 6, 1))
+    known, later = (
+        next_pool_month(earlier.parts("features"), mortgages["pool_loans"], earlier.facts.cut_off),
+        mortgages["pool_months"].filter(month=date(2021, 6, 1)),
+    )
     assert known["pool", "month"].equals(later["pool", "month"])
     assert later["prepaid"].sum() > 0
     assert known[columns].to_numpy() == pytest.approx(later[columns].to_numpy(), nan_ok=True, abs=1e-3)
@@ -136,7 +139,7 @@ def test_neither_test_pools_nor_later_months_move_a_fit(mortgages):
 
     def fitted(spoilt):
         rows = mortgages["pool_months"].with_columns(smm=pl.when(spoilt).then(0.5).otherwise("smm"))
-        return fit_two_factor(PREPAYMENT.split(like(mortgages, rows, **QUICK), cut)).model_dump_json()
+        return fit_two_factor(task_of(mortgages, rows, **QUICK).split(cut)).model_dump_json()
 
     assert fitted(pl.lit(False)) == fitted((c("sample") == "test") | (c("month") > cut))
     assert fitted(pl.lit(False)) != fitted(c("month") == cut)
@@ -144,7 +147,7 @@ def test_neither_test_pools_nor_later_months_move_a_fit(mortgages):
 
 def test_the_grid_search_uses_the_settings_with_the_least_held_out_loss(mortgages):
     grid = {"folds": 2, "layers": [[4], [16, 16]], "learning_rates": [1e-7, 0.01]}
-    model = fit_two_factor(PREPAYMENT.split(like(mortgages, grid_search=grid, **QUICK)))
+    model = fit_two_factor(task_of(mortgages, grid_search=grid, **QUICK).split())
     trials = describe_fits({"two_factor": model})["pool_grid_search"]
     assert len(trials) == 8
     for factor in model.factors:
@@ -164,7 +167,7 @@ def test_a_pools_months_stay_in_one_fold(mortgages):
 
 def test_pyfunc_in_a_new_process_gives_the_published_forecasts(large, tmp_path):
     home = Home.locate(tmp_path / "home").create()
-    model = json.loads(large.saved["prepayment-training.json"])["models"]["two_factor"]
+    model = json.loads(large.file("pool_lasso_path", "prepayment-training.json"))["models"]["two_factor"]
     saved = Saved(task="prepayment", name="two_factor", model=model, cut_off=f"{large.facts.cut_off:%Y-%m}")
     registry, rows = Registry(home, "large", "prepayment"), large["pool_months"].filter(sample="test")
     with track(home, "large", "fit", {"dagster.run_id": "none"}, {}) as run:
@@ -184,7 +187,7 @@ def test_pyfunc_in_a_new_process_gives_the_published_forecasts(large, tmp_path):
 
 
 def test_a_forecast_from_unseen_inputs_is_qualified(large):
-    model, latest = PREPAYMENT.champion(large).model, PREPAYMENT.latest(large)
+    model, latest = given(large, "prepayment_champion").model, given(large, "prepayment_task").latest()
     for incentive, fault in ((0.2, "incentive is outside the range"), (None, "incentive is blank")):
         with collect_notes() as notes:
             warn_of_unseen_inputs(model, latest.with_columns(incentive=pl.lit(incentive, pl.Float64)))

@@ -4,7 +4,6 @@ from sklearn.metrics import adjusted_rand_score
 
 import rollrate
 from rollrate.errors import InputError
-from rollrate.models.segments.build import MAP_FILE
 from rollrate.settings import load_settings
 from rollrate.synthetic import write_book
 from tests.support import book_in, remarks
@@ -24,7 +23,7 @@ def test_vintage_stays_off_the_map(mortgages):
 
 def test_the_saved_map_places_loans_where_the_table_has_them(mortgages, tmp_path):
     segments, path = mortgages["segments"]["segment"].to_list(), tmp_path / "map.json"
-    path.write_bytes(mortgages.load(MAP_FILE))
+    path.write_bytes(mortgages.file("segments", "segments.json"))
     for loans in (mortgages["loans"], mortgages["loans"].to_pandas()):
         assert rollrate.assign_segments(path, loans) == segments
 
@@ -65,4 +64,4 @@ def test_a_thin_book_has_no_segments_but_keeps_its_matrix(tmp_path):
     book = book_in(tmp_path / "tapes")
     assert set(book["transitions"]["segment"]) == {"all"}
     assert "The segments were skipped: 30 loans; needs 50." in remarks(book, "skipped")
-    assert book.load(MAP_FILE) is None
+    assert book.file("segments", "segments.json") is None

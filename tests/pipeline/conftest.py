@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from resources.home import Home
+from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 
 QUICK = """

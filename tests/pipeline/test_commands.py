@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from resources.home import Home
 from resources.tracking import connect
+from rollrate.storage.home import Home
 from tests.support import query, rollrate
 
 pytestmark = pytest.mark.xdist_group("commands")

@@ -12,9 +12,9 @@ import polars as pl
 
 from pipelines.instance import open_instance
 from pipelines.runner import run_book
-from resources.home import Home
 from resources.lake import BookStore
 from resources.tracking import connect
+from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 from tests.pipeline.homes import assert_same, results
 from tests.pipeline.victim import run_until_killed

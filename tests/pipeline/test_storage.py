@@ -8,13 +8,13 @@ import sys
 import polars as pl
 import pytest
 
-import assets.panel
+import rollrate.steps.panel as panel_steps
 from pipelines.runner import run_book
-from resources.home import Home
 from resources.lake import BookStore
 from resources.registry import Registry
 from rollrate.errors import InputError, RunFailed
 from rollrate.panel.build import build_panel
+from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 from tests.support import query, rollrate
 
@@ -66,7 +66,7 @@ def test_a_run_succeeds_while_another_process_holds_the_warehouse(home, tapes, t
 def test_a_failed_check_blocks_and_publishes_nothing(home, tapes, tmp_path, monkeypatch, fault, message):
     run_book(home, "a", "panel", folder=tapes)
     before = query(home, "SELECT * FROM raw")
-    monkeypatch.setattr(assets.panel, "build_panel", lambda *given: map(fault, build_panel(*given)))
+    monkeypatch.setattr(panel_steps, "build_panel", lambda *given: map(fault, build_panel(*given)))
     with pytest.raises(RunFailed, match=message):
         run_book(home, "a", "labels", folder=other_tapes(tmp_path))
     assert query(home, COUNTS) == [(40, 40)]
@@ -79,7 +79,7 @@ def test_a_key_repeated_in_another_shard_is_found(home, tapes, monkeypatch):
         for frames in build_panel(*given):
             yield from [frames, {"panel": frames["panel"].head(3)}] if "panel" in frames else [frames]
 
-    monkeypatch.setattr(assets.panel, "build_panel", twice)
+    monkeypatch.setattr(panel_steps, "build_panel", twice)
     with pytest.raises(RunFailed, match="3 rows repeat the key"):
         run_book(home, "a", "panel", folder=tapes)
 

@@ -11,7 +11,7 @@ import urllib.request
 import pytest
 
 from pipelines.instance import open_instance
-from resources.home import Home
+from rollrate.storage.home import Home
 from tests.pipeline.homes import free_ports, wait_for
 from tests.support import browser_page, query
 

@@ -14,11 +14,11 @@ import pytest
 
 from pipelines.instance import open_instance
 from resources.books import PARTITION_TAG, hold_book
-from resources.home import Home
 from resources.lake import BookStore
 from resources.workers import spread
 from rollrate.errors import InputError
 from rollrate.notes import collect_notes
+from rollrate.storage.home import Home
 from tests.pipeline.homes import assert_same, free_ports, results, wait_for
 from tests.pipeline.shares import die_unless_in, meet
 from tests.support import rollrate

@@ -5,11 +5,9 @@ import re
 import polars as pl
 import pytest
 
-from assets.graph import STEPS
-from resources.warehouse import LINEAGE, NOTES
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import short_money, show
-from rollrate.report.page import render, render_blocks
+from rollrate.report.page import render_blocks
 from rollrate.report.sections import SECTIONS
 from rollrate.synthetic import write_book
 from tests.support import book_in, browser_page, sample
@@ -18,12 +16,7 @@ HOSTILE = '<script>alert(1)</script><img src=http://127.0.0.1:9/x><a href="x">=1
 
 
 def page_of(book):
-    steps = [step for step in STEPS if step.name != "report"]
-    for step in steps:
-        book[step.name]
-    notes = [{"step": step, **note._asdict()} for step, notes in book.notes.items() for note in notes]
-    lineage = [{"asset": table.name, "step": step.name} for step in steps for table in step.tables]
-    return render(book, pl.DataFrame(notes, NOTES.schema), pl.DataFrame(lineage, LINEAGE.schema), {})
+    return book.file("report", "index.html").decode()
 
 
 def text_of(html):

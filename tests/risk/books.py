@@ -1,19 +1,17 @@
 """Small books written by hand, and variations on built ones."""
 
-import copy
 from datetime import date
 
 import polars as pl
 
-from assets import risk
-from assets.graph import STEP_OF
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.portfolio import Portfolio
-from rollrate.macro.market import market_of
 from rollrate.models.learning.model import Saved
 from rollrate.months import shift_month
 from rollrate.settings import Settings
-from tests.support import book_in
+from rollrate.steps.graph import STEP_OF
+from rollrate.steps.memory import MemoryResults
+from tests.support import book_in, given, put, share
 
 NOW = date(2024, 6, 1)
 _MAPPING = """
@@ -58,26 +56,29 @@ def write_tape(folder, rows, **settings):
 
 def without_models(book):
     """Marks the slow fits as done, with nothing to show."""
-    for name in ("monthly_loadings", "state_forecasts"):
-        book.frames |= {table.name: [table.empty()] for table in STEP_OF[name].tables}
+    for name in ("monthly_model", "state_model"):
+        put(book, **{name: STEP_OF[name].tables[0].empty()})
     return book
 
 
 def variant(book, scenarios=None, **settings):
-    """Shares the tables that come before the risk steps, and has its own settings."""
-    other, own = copy.copy(book), {table.name for step in risk.STEPS for table in step.tables}
-    other.frames = {name: parts for name, parts in book.frames.items() if name not in own}
-    other.saved, other.notes, other.scenario_folder = dict(book.saved), {}, scenarios
-    other.settings = Settings(**book.settings.model_dump(exclude_unset=True) | settings)
+    """Shares the tables and any champions that come before the cash flows, and has its own settings."""
+    chosen = Settings(**book.settings.model_dump(exclude_unset=True) | settings)
+    other = MemoryResults("book", book.folders.tapes, book.folders.macro, scenarios, chosen)
+    share(book, other, "features", "transitions", "labels")
+    for step in (STEP_OF["monthly_model"], STEP_OF["state_model"]):
+        if step.name in book.held:
+            other.keep(step, book.held[step.name])
     return other
 
 
 def crown(book, task, name, model):
-    saved = Saved(task=task.name, name=name, model=model, cut_off=f"{book.facts.cut_off:%Y-%m}", version=1)
-    book.save(task.champion_file, saved.model_dump_json().encode())
+    saved = Saved(task=task, name=name, model=model, cut_off=f"{book.facts.cut_off:%Y-%m}", version=1)
+    book.held.pop(STEP_OF[f"{task}_model"].name, None)
+    put(book, **{f"{task}_champion": saved})
 
 
 def contracts(book):
     """The live loans, as the engines take them."""
-    loans = Portfolio(book.facts.cut_off, market_of(book)).shard(book, 0)
-    return with_contract(loans, UsualTerms.of(loans, book.facts.asset_class))
+    loans = Portfolio(book.facts.cut_off, given(book, "market")).described(given(book, "panel").shards[0])
+    return with_contract(loans, UsualTerms.of(loans, book.facts.lending))

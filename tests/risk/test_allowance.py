@@ -4,11 +4,12 @@ import polars as pl
 import pytest
 
 from rollrate.allowance.ecl import measure, order_faults
-from rollrate.allowance.movement import movement
+from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, build_movement, movement
 from rollrate.months import shift_month
 from rollrate.report.sections.risk import allowance
 from rollrate.settings.risk import EclSettings
 from tests.risk.books import NOW, loan, write_tape
+from tests.support import given, put
 
 pytestmark = pytest.mark.xdist_group("risk")
 
@@ -72,13 +73,13 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
         loan("lost", left=60, late=4, age=9),
         loan("lost", 0.0, month=months[1], age=9, exit="liquidated"),
     ]
-    published, books = {}, []
+    snapshots, books = None, []
     for month in (months[0], months[1], months[1], months[2], months[0], months[2]):
         book = write_tape(tmp_path, rows, as_of=month, assumptions={"cpr": 0.1, "cdr": 0.02, "severity": 0.5})
-        book.published = published
-        book["allowance_movement"]
-        published = book.saved
-        books.append(book)
+        snapshots, frames = build_movement(book["allowance"], given(book, "panel"), snapshots)
+        books.append(
+            put(book, allowance_movement=frames.get("allowance_movement", ALLOWANCE_MOVEMENT.empty()))
+        )
     since = [book["allowance_movement"]["since"].first() for book in books]
     assert since == [None, months[0], months[0], months[1], None, months[1]]
     moves = books[1]["allowance_movement"]

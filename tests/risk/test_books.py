@@ -10,17 +10,17 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from rollrate.cashflows.build import prepare, project_shard, roll_faults
+from rollrate.cashflows.build import plan_projection, project_shard, roll_faults
+from rollrate.models.learning.design import Design
+from rollrate.models.learning.network import Network
 from rollrate.models.learning.rates import Rates
-from rollrate.models.transition.task import MONTHLY
-from rollrate.models.twelve_month.task import STATE
 from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
 from rollrate.report.sections.risk import SECTIONS, backtest
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
-from tests.support import book_in, remarks, sample
+from tests.support import book_in, given, remarks, sample, share
 
 pytestmark = pytest.mark.xdist_group("risk")
 c = pl.col
@@ -111,7 +111,7 @@ def test_contributions_add_up_to_the_books_figures(demo):
 def test_lgd_allows_for_cures_and_pd_comes_from_the_12_month_champion(demo):
     book = variant(demo, assumptions={"severity": 0.5}, projection={"paths": 0}, shocks={})
     table = np.array([[1 - pd, 0, pd, 0] for pd in (0.01, 0.2, 0.4, 0.6)])
-    crown(book, STATE, "base_rates", Rates(outcomes=OUTCOMES, table=table))
+    crown(book, "state", "base_rates", Rates(outcomes=OUTCOMES, table=table))
     inputs = book["loss_inputs"]
     assert set(inputs.select("state", "pd").rows()) == {
         ("current", 0.01),
@@ -129,7 +129,7 @@ def test_lgd_allows_for_cures_and_pd_comes_from_the_12_month_champion(demo):
 
 def test_several_factors_lower_capital_and_are_marked(demo):
     book = variant(demo, loss={"factors": "region", "factor_correlation": 0.2, "simulations": 20_000})
-    book.frames |= {name: parts for name, parts in demo.frames.items() if name.startswith("projection")}
+    share(demo, book, "projection")
     one, several = (each["capital"].filter(method="simulation") for each in (demo, book))
     assert several["capital"].item() < 0.8 * one["capital"].item()
     assert "factors" in several["assumed"].item()
@@ -163,11 +163,14 @@ def test_the_back_test_sees_nothing_after_its_start(tmp_path):
 
 
 def test_the_back_test_on_lending_club(lending_club):
-    for table in ("features", "transitions"):
-        lending_club[table]
     book = without_models(variant(lending_club, backtest={"month": "2013-01"}, models={"max_rows": 60_000}))
     # The back-test takes only the champion's kind, and fits its own.
-    crown(book, MONTHLY, "network", Rates(outcomes=CHAIN, table=np.eye(4, 6)))
+    crown(
+        book,
+        "monthly",
+        "network",
+        Network(outcomes=CHAIN, design=Design(terms=[]), offsets=np.zeros((4, 6)), members=[]),
+    )
     rows = {row["series"]: row for row in book["backtest_summary"].to_dicts()}
     current = book["panel"].filter(c("balance") > 0, month=date(2013, 1, 1), state="current")
     ended = book["loans"].join(current, on="loan_id", how="semi").filter(c("exit_month") <= date(2015, 1, 1))
@@ -192,8 +195,12 @@ def test_shards_change_nothing_and_can_go_to_other_processes(tmp_path):
         assert_frame_equal(whole[table], split[table], rel_tol=1e-9, abs_tol=1e-7)
     assert (len(whole.parts("panel")), len(split.parts("panel")) > 1) == (1, True)
     with collect_notes():
-        plan = prepare(split)
-    here, there = (project_shard(split, 1, each) for each in (plan, pickle.loads(pickle.dumps(plan))))
+        inputs = ("panel", "market", "named_scenarios", "matrix", "monthly_champion", "severity_model")
+        plan = plan_projection(*(given(split, name) for name in inputs), split.settings)
+    here, there = (
+        project_shard(given(split, "panel").shards[1], each)
+        for each in (plan, pickle.loads(pickle.dumps(plan)))
+    )
     assert np.array_equal(
         here.results["baseline"].simulated, pickle.loads(pickle.dumps(there)).results["baseline"].simulated
     )

@@ -8,9 +8,11 @@ import pytest
 
 from rollrate import standard_cashflows
 from rollrate.basis import Basis
+from rollrate.cashflows.contracts import BALANCE, DUE, LANES, TERMS
 from rollrate.cashflows.engine import FLOWS, project
+from rollrate.cashflows.flow_kernels import expect, simulate
 from rollrate.cashflows.severity import Severity
-from rollrate.cashflows.transition_models import assumed_driver, matrix_driver
+from rollrate.cashflows.transition_models import EVEN, NEVER, from_counts, from_speeds
 from rollrate.months import shift_month
 from rollrate.settings.risk import Assumptions
 from tests.risk.books import NOW, contracts, loan, write_tape
@@ -25,7 +27,7 @@ MATRIX = np.array(
         [0.02, 0.005, 0.005, 0.94, 0.005, 0.025],
     ]
 )
-PAYS = matrix_driver(np.eye(6)[[0, 0, 0, 0]])
+PAYS = from_counts(np.eye(6)[[0, 0, 0, 0]])
 SEVERITY = Severity(mean=0.4, basis=Basis("assumed", "by the test"))
 
 
@@ -127,9 +129,7 @@ def test_a_cure_pays_the_missed_interest_and_a_deferred_balance_bears_none(loans
 
 @pytest.mark.parametrize(("row", "schedule"), CASES, ids=NAMES)
 def test_expected_values_equal_a_walk_through_every_path(loans, row, schedule):
-    result = project(
-        loans.filter(loan_id=row["loan_id"]), matrix_driver(MATRIX), None, SEVERITY, partial=0.02
-    )
+    result = project(loans.filter(loan_id=row["loan_id"]), from_counts(MATRIX), None, SEVERITY, partial=0.02)
     flows, risks = walk(row, schedule, partial=0.02)
     # The panel rounds an instalment to the cent.
     assert result.expected[: len(flows)] == pytest.approx(flows, rel=1e-3, abs=1e-9)
@@ -142,7 +142,7 @@ def test_constant_chances_give_the_powers_of_the_matrix(loans):
     stopped = np.vstack([MATRIX[:3], np.eye(6)[3:]])
     for state in range(4):
         one = loans.filter(loan_id="interest only").with_columns(state_code=state, due=400)
-        result = project(one, matrix_driver(MATRIX), None, horizon=120)
+        result = project(one, from_counts(MATRIX), None, horizon=120)
         ends = 1200 * np.array([np.linalg.matrix_power(chain, n)[state] for n in range(1, 121)])
         found = result.flows.select("end_balance", pl.col("prepaid", "defaulted").cum_sum()).to_numpy()
         assert found == pytest.approx(np.c_[ends[:, :4].sum(axis=1), ends[:, 4:]], rel=1e-11)
@@ -153,14 +153,14 @@ def test_constant_chances_give_the_powers_of_the_matrix(loans):
 
 def test_a_quarterly_matrix_is_applied_once_a_quarter(loans):
     one = loans.filter(loan_id="interest only")
-    flows = project(one, matrix_driver(MATRIX, step=3), None, horizon=6).flows
+    flows = project(one, from_counts(MATRIX, step=3), None, horizon=6).flows
     assert flows["prepaid"].to_list() == pytest.approx(
         [0, 0, 1200 * 0.024, 0, 0, 1200 * MATRIX[0, :4] @ MATRIX[:, 4]]
     )
 
 
 def test_simulated_paths_agree_with_expected_values_and_roll_forward(loans):
-    result = project(loans, matrix_driver(MATRIX), None, SEVERITY, partial=0.02, paths=4_000)
+    result = project(loans, from_counts(MATRIX), None, SEVERITY, partial=0.02, paths=4_000)
     totals = result.simulated.cumsum(axis=0)[[0, 5, 11, 30, -1]]
     errors = totals.std(axis=1) / np.sqrt(4_000)
     gaps = totals.mean(axis=1) - result.expected.cumsum(axis=0)[[0, 5, 11, 30, -1]]
@@ -174,23 +174,41 @@ def test_simulated_paths_agree_with_expected_values_and_roll_forward(loans):
 def test_one_seed_gives_one_result_on_any_number_of_threads(loans):
     many = pl.concat([loans] * 130).with_columns(loan_id=pl.int_range(pl.len()).cast(pl.String))
     one, three, reseeded = (
-        project(many, matrix_driver(MATRIX), None, SEVERITY, paths=5, seed=seed, threads=threads)
+        project(many, from_counts(MATRIX), None, SEVERITY, paths=5, seed=seed, threads=threads)
         for seed, threads in ((0, 1), (0, 3), (1, 1))
     )
     assert np.array_equal(one.expected, three.expected)
     assert np.array_equal(one.simulated, three.simulated)
     assert not np.array_equal(one.simulated, reseeded.simulated)
-    assert one.expected == pytest.approx(130 * project(loans, matrix_driver(MATRIX), None, SEVERITY).expected)
+    assert one.expected == pytest.approx(130 * project(loans, from_counts(MATRIX), None, SEVERITY).expected)
 
 
 @pytest.mark.parametrize("speeds", [{"cpr": 0.08, "cdr": 0.02}, {"psa": 150, "sda": 200}])
 def test_assumed_speeds_give_the_standard_cash_flows(tmp_path, speeds):
     row = loan("pool", 1e6, 0.08, left=200, age=7, instalment=level_payment(1e6, 200, 0.08 / 12))
     flows = project(
-        contracts(write_tape(tmp_path, [row])), assumed_driver(Assumptions(**speeds)), None, SEVERITY
+        contracts(write_tape(tmp_path, [row])), from_speeds(Assumptions(**speeds)), None, SEVERITY
     ).flows
     standard = standard_cashflows(1e6, 0.08, 200, severity=0.4, age=7, **speeds)
     # They part only in the last month, when a current loan here always pays.
     assert flows.select(FLOWS)[:199].to_numpy() == pytest.approx(
         standard[list(FLOWS)][:199].to_numpy(), abs=0.01
     )
+
+
+def test_the_kernels_follow_a_rate_and_a_schedule_that_change_by_month():
+    """1,000 is owed at 1%, then 600 at 2%. Half the paths end in liquidation then, and the rest pay 400 at 5%."""
+    terms = np.zeros((len(TERMS), LANES))
+    terms[BALANCE, 0], terms[DUE] = 1000, 3
+    rate, owed = np.zeros((2, 3, LANES))
+    rate[:, 0], owed[:, 0] = (0.01, 0.02, 0.05), (600, 400, 0)
+    rows, odds = np.full((4, 6), NEVER), np.zeros((1, 3, LANES), np.float32)
+    rows[:, 0], rows[0, 5], odds[0, 1] = EVEN, 0, 1
+    arguments = terms, rate, owed, np.full((3, LANES), 0.4), (np.zeros((4, 6)), rows, odds, 1), 0.0
+    expected, simulated = np.zeros((3, len(FLOWS))), np.zeros((3, 4000, len(FLOWS)))
+    risks = expect(*arguments, expected)
+    simulate(*arguments, np.array([1], np.uint64), simulated)
+    assert expected[:, FLOWS.index("interest")] == pytest.approx([10, 0.5 * 12, 0.5 * 20])
+    assert expected[:, FLOWS.index("scheduled_principal")] == pytest.approx([400, 0.5 * 200, 0.5 * 400])
+    assert risks[1, 0] == pytest.approx(0.5 * 600 * 0.4 / 1.01 / 1.02)
+    assert simulated.mean(axis=1) == pytest.approx(expected, rel=0.05)

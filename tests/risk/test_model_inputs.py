@@ -7,20 +7,19 @@ import polars as pl
 import pytest
 
 from rollrate.cashflows.covariate_kernels import exponentiate
+from rollrate.cashflows.covariates import covariate_paths
 from rollrate.cashflows.engine import project
-from rollrate.cashflows.paths import motions
-from rollrate.cashflows.severity import Severity
-from rollrate.cashflows.transition_models import model_driver
+from rollrate.cashflows.transition_models import from_model
 from rollrate.features.build import derive
-from rollrate.macro.market import market_of
-from rollrate.macro.scenario import BASELINE, place_of, shocked, under
+from rollrate.features.paths import Horizon
+from rollrate.macro.scenario import BASELINE, apply_scenario, place_of, shocked
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term, numbers, spline
 from rollrate.models.learning.network import Layer, Network, Stack
-from rollrate.models.transition.task import MONTHLY
 from rollrate.months import shift_month
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.settings.risk import Shock
 from tests.risk.books import contracts
+from tests.support import given
 
 pytestmark = pytest.mark.xdist_group("risk")
 c = pl.col
@@ -31,7 +30,9 @@ MONTHS = 40
 def market(demo):
     """A stressed market, in which the regions' prices began to be published only five years ago."""
     shock = Shock(unemployment=0.03, mortgage_rate=-0.02, house_prices=-0.3, hold=6)
-    found = under(market_of(demo), shocked(BASELINE, shock, ""), demo.facts.cut_off, demo.settings.projection)
+    found = apply_scenario(
+        given(demo, "market"), shocked(BASELINE, shock, ""), demo.facts.cut_off, demo.settings.projection
+    )
     series = {key: values.copy() for key, values in found.series.items()}
     regional = [
         values for (measure, place), values in series.items() if measure == "house_prices" and place != "US"
@@ -75,15 +76,15 @@ def ahead(loans, market, months, share=1.0):
     return derive(moved, market)
 
 
-def test_every_input_moves_as_derive_says(loans, market):
-    names = [*MONTHLY.candidates(), CALENDAR_MONTH]
-    found = motions(loans, names, market, MONTHS)
+def test_every_input_moves_as_derive_says(demo, loans, market):
+    names = [*given(demo, "transition_task").candidates(), CALENDAR_MONTH]
+    found = covariate_paths(Horizon(loans, MONTHS, market), names)
     assert loans["age"].min() < 6 and loans["age"].max() > 60
     for t, share in ((0, 1), (1, 0.99), (11, 0.9), (24, 0.8), (25, 0.7), (27, 0.6), (39, 0.1)):
         rows = ahead(loans, market, t, share)
         for name in names:
             if name not in found:
-                assert rows[name].equals(loans[name]), f"{name} moves, and needs a motion"
+                assert rows[name].equals(loans[name]), f"{name} changes, and is declared fixed"
                 continue
             paths, path, base, slope, per_balance = found[name]
             values = np.broadcast_to(
@@ -125,17 +126,17 @@ def random_network(loans):
 @pytest.mark.parametrize("kind", ["logit", "network"])
 def test_the_projection_uses_the_models_own_predictions(demo, loans, market, kind):
     demo["severity"]
-    model = MONTHLY.champion(demo).model if kind == "logit" else random_network(loans)
-    severity, counts = Severity.of(demo), np.arange(24).reshape(4, 6)
-    driver = model_driver(model, kind, counts, plain=[2])
-    result = project(loans, driver, market, severity, horizon=MONTHS)
+    model = given(demo, "monthly_champion").model if kind == "logit" else random_network(loans)
+    severity, counts = given(demo, "severity_model"), np.arange(24).reshape(4, 6)
+    transitions = from_model(model, kind, counts, plain=[2])
+    result = project(loans, transitions, market, severity, horizon=MONTHS)
     chance, expected = np.eye(4)[loans["state_code"].to_numpy()], []
     for t in range(MONTHS):
         rows = ahead(loans, market, t)
         p = np.stack([model.predict(rows.with_columns(state=pl.lit(state))) for state in LIVE], axis=1)
         p[:, 2] = counts[2] / counts[2].sum()
         if t == 0:
-            assert driver.first_chances(loans) == pytest.approx(p, rel=1e-4)
+            assert transitions.first_chances(loans) == pytest.approx(p, rel=1e-4)
         moved = np.einsum("ls,lst->lt", chance, p)
         prepaid, liquidated = moved[:, 4:].T * loans["balance"].to_numpy()
         expected.append((prepaid.sum(), liquidated.sum(), liquidated @ severity.predict(rows)))

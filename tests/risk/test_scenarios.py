@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from rollrate.errors import InputError
 from rollrate.macro.federal_reserve import read_scenarios
 from rollrate.macro.market import END, START, Market
-from rollrate.macro.scenario import BASELINE, place_of, shocked, under
+from rollrate.macro.scenario import BASELINE, apply_scenario, place_of, shocked
 from rollrate.notes import collect_notes
 from rollrate.settings import Settings
 from rollrate.settings.risk import ProjectionSettings, Shock
@@ -94,13 +94,13 @@ def test_a_shock_starts_at_the_cut_off_replaces_actuals_and_then_reverts():
         {("unemployment", "US"): 0.062 + 0.002 * (t - now), ("house_prices", "US"): 1.005 ** (t - now)}, "USD"
     )
     scenario = shocked(BASELINE, Shock(unemployment=0.02, house_prices=-0.2, months=2, hold=1), "")
-    rates = under(
+    rates = apply_scenario(
         market, scenario, cut_off, ProjectionSettings(reversion_months=2, long_run_months=12)
     ).series
     assert rates["unemployment", "US"][now - 1 : now + 7] == pytest.approx(
         [0.06, 0.062, 0.072, 0.082, 0.082, 0.066, 0.05, 0.05]
     )
-    prices = under(market, scenario, cut_off, ProjectionSettings()).series["house_prices", "US"]
+    prices = apply_scenario(market, scenario, cut_off, ProjectionSettings()).series["house_prices", "US"]
     assert prices[now : now + 6] == pytest.approx([1, 0.9, 0.8, 0.8, 0.804, 0.80802])
 
 
@@ -131,3 +131,16 @@ def test_a_weight_on_an_unknown_scenario_is_refused(tmp_path):
 def test_settings_in_the_wrong_units_are_refused(settings, message):
     with pytest.raises(ValidationError, match=message):
         Settings(**settings)
+
+
+@pytest.mark.parametrize(
+    ("shock", "worse"),
+    [
+        ({"unemployment": 0.02}, True),
+        ({"house_prices": -0.1, "mortgage_rate": -0.01}, True),
+        ({"mortgage_rate": 0.02}, False),
+        ({"unemployment": -0.01}, False),
+    ],
+)
+def test_a_stress_is_known_by_what_it_does_and_not_by_its_name(shock, worse):
+    assert shocked(BASELINE, Shock(**shock), "").is_worse_than(BASELINE) == worse

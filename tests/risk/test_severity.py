@@ -2,10 +2,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rollrate.cashflows.severity import Severity
 from rollrate.months import shift_month
 from tests.risk.books import NOW, loan, write_tape
-from tests.support import remarks
+from tests.support import given, put, remarks
 
 pytestmark = pytest.mark.xdist_group("risk")
 
@@ -65,10 +64,9 @@ def test_a_regression_is_used_only_where_it_finds_something(tmp_path, slope, bas
     losses = (balances * (0.45 + slope * (ltvs - 1) + rng.normal(0, 0.1, 600))).round(2)
     book = liquidated(tmp_path, balances, losses, ltvs)
     # With no house price index, the LTV is that of the valuation.
-    book["features"]
-    book.frames["features"] = [book["features"].with_columns(indexed_ltv="valuation_ltv")]
+    put(book, features=book["features"].with_columns(indexed_ltv="valuation_ltv"))
     assert book["severity"]["basis"].item() == basis
     rows = pl.DataFrame({"indexed_ltv": ltvs, "original_balance": balances})
-    fitted = Severity.of(book).predict(rows)
+    fitted = given(book, "severity_model").predict(rows)
     assert np.abs(fitted - 0.45 - slope * (ltvs - 1)).mean() < 0.015
     assert fitted @ balances == pytest.approx(losses.sum())

@@ -210,5 +210,5 @@ def test_bad_input_is_refused(call, message):
 
 
 def test_importing_the_formulas_loads_nothing_heavy():
-    code = "import sys, rollrate.risk.vasicek; sys.exit('numba' in sys.modules or 'torch' in sys.modules)"
+    code = "import sys, rollrate.capital.vasicek; sys.exit('numba' in sys.modules or 'torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])

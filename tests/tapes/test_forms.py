@@ -82,7 +82,7 @@ def clean(tmp_path_factory):
 )
 def test_a_publishers_file_saved_another_way(clean, tmp_path, layout, form):
     original, headed = clean(layout), not layout.startswith("f")
-    for path in original.folder.glob("*.[ct][sx][vt]"):
+    for path in original.folders.tapes.glob("*.[ct][sx][vt]"):
         rows = list(csv.reader(path.read_text().splitlines(), delimiter="," if headed else "|"))
         write(tmp_path, {path.name: FORMS[form]([row for row in rows if len(row) > 2], headed)})
     book = book_in(tmp_path)
@@ -211,7 +211,7 @@ def test_text_far_down_a_column_of_numbers_is_counted(tmp_path):
 
 def test_freddies_download_of_all_years_is_three_zips_deep(clean, tmp_path):
     original = clean("freddie")
-    quarter = zipped({path.name: path.read_bytes() for path in original.folder.glob("*.txt")})
+    quarter = zipped({path.name: path.read_bytes() for path in original.folders.tapes.glob("*.txt")})
     write(tmp_path, {"all.zip": zipped({"year.zip": zipped({"quarter.zip": quarter}), "guide.pdf": "x"})})
     book = book_in(tmp_path)
     assert_same(book, original)

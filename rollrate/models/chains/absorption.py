@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.models.chains.transitions import SEGMENT, WHOLE_BOOK, built_transitions, chain_of
+from rollrate.models.chains.transitions import SEGMENT, WHOLE_BOOK, chain_of, require_transitions
 from rollrate.notes import note
+from rollrate.panel.panel import Panel
 from rollrate.panel.states import ABSORBING, CHAIN, LIVE
-from rollrate.panel.tables import LOANS
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
@@ -44,9 +43,10 @@ N_STEP = Table(
 )
 
 
-def build_absorption(book: Book) -> Frames:
-    transitions, step = built_transitions(book), book.facts.step
-    asked = sorted(set(book.settings.chains.horizons))
+def build_absorption(transitions: pl.DataFrame, panel: Panel, months_ahead: Sequence[int]) -> Frames:
+    require_transitions(transitions)
+    step = panel.facts.step
+    asked = sorted(set(months_ahead))
     if uneven := [str(months) for months in asked if months % step]:
         note(
             "skipped",
@@ -56,7 +56,7 @@ def build_absorption(book: Book) -> Frames:
     matrices = transitions.partition_by("segment", maintain_order=True)
     absorption = pl.concat(_ends(matrix, step) for matrix in matrices)
     _qualify(transitions.filter(segment=WHOLE_BOOK), absorption.filter(segment=WHOLE_BOOK))
-    _note_maturities(book)
+    _note_maturities(panel.loans)
     return {
         ABSORPTION.name: absorption,
         N_STEP.name: pl.concat(_ahead(matrix, step, horizons) for matrix in matrices),
@@ -87,8 +87,8 @@ def _ahead(matrix: pl.DataFrame, step: int, horizons: Sequence[int]) -> pl.DataF
     return pl.DataFrame(rows, N_STEP.schema, orient="row")
 
 
-def _note_maturities(book: Book) -> None:
-    states = book.scan(LOANS).filter(standing="closed").select("state").collect()["state"]
+def _note_maturities(loans: pl.LazyFrame) -> None:
+    states = loans.filter(standing="closed").select("state").collect()["state"]
     matured = int((states == "matured").sum())
     if matured > _MANY_MATURED * len(states):
         note(

@@ -42,6 +42,10 @@ def homogeneity_test(
     label. The p-value comes from the chi-squared curve, which rare moves in groups of unequal size can
     make too small. Give `simulations`, such as 9,999, to have tables with rare moves redrawn with their
     margins fixed instead. That p-value is repeatable, and never below 1 ÷ (simulations + 1).
+
+    >>> test = rollrate.homogeneity_test([[90, 10]], [[70, 30]])
+    >>> round(test.statistic, 6), test.dof
+    (12.5, 1)
     """
     groups = [_counts(group, dimensions=2) for group in _aligned([counts_a, counts_b, *more])]
     if len({group.shape for group in groups}) > 1:
@@ -54,6 +58,9 @@ def order_test(counts: ArrayLike, *, simulations: int = 0) -> ChiSquaredTest:
 
     A small p-value says that where a loan came from helps to predict where it goes next.
     `simulations` is as for `homogeneity_test`.
+
+    >>> rollrate.order_test([[[90, 10], [45, 5]]]).p_value
+    1.0
     """
     return _pearson(_counts(counts, dimensions=3), simulations)
 

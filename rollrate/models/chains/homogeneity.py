@@ -7,17 +7,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData
 from rollrate.models.chains.chi_squared import holm, homogeneity_test
 from rollrate.models.chains.transitions import (
-    TRANSITIONS_BY_PAST,
-    TRANSITIONS_BY_YEAR,
     WHOLE_BOOK,
-    built_transitions,
     counts_of,
+    require_transitions,
 )
 from rollrate.notes import note
+from rollrate.panel.panel import Facts
 from rollrate.panel.states import LIVE
 from rollrate.tables import Column, Frames, Table
 
@@ -71,22 +69,24 @@ def with_holm(tests: pl.DataFrame) -> pl.DataFrame:
     return tests.with_columns(p_holm=pl.Series(holm(tests["p_value"].to_numpy()), nan_to_null=True))
 
 
-def observed_states(book: Book) -> Sequence[str]:
+def observed_states(facts: Facts) -> Sequence[str]:
     """The states whose moves are evidence. A rebuilt history's late states only follow from its outcome."""
-    return LIVE[:1] if book.facts.reconstructed else LIVE
+    return LIVE[:1] if facts.reconstructed else LIVE
 
 
-def build_tests(book: Book) -> Frames:
-    transitions = built_transitions(book)
-    starts = observed_states(book)
+def build_tests(
+    transitions: pl.DataFrame, by_year: pl.DataFrame, by_past: pl.DataFrame, facts: Facts
+) -> Frames:
+    require_transitions(transitions)
+    starts = observed_states(facts)
     segments = _counts_by(transitions.filter(c("segment") != WHOLE_BOOK), "segment", starts)
     groups = {
         "homogeneity": segments,
-        "stationarity": _counts_by(book.read(TRANSITIONS_BY_YEAR), "year", starts),
+        "stationarity": _counts_by(by_year, "year", starts),
         # The order test is the test of homogeneity between loans that came from different states.
-        "order": _counts_by(book.read(TRANSITIONS_BY_PAST), "past_state", starts),
+        "order": _counts_by(by_past, "past_state", starts),
     }
-    if book.facts.reconstructed:
+    if facts.reconstructed:
         del groups["order"]
         note(
             "info", "The tests use moves from current only, as late states were rebuilt from loans' outcomes."

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from rollrate.models.chains.probabilities import transition_probabilities
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 States = Iterable[Hashable]
@@ -27,13 +29,16 @@ class MarkovChain:
         absorbing: the states declared absorbing, in the order of `states`.
         unobserved: live states that had no counts. They stay in place, so they are trapped too.
         trapped: live states from which no absorbing state can be reached.
+
+    >>> chain = rollrate.MarkovChain.from_counts([[90, 8, 2]], ["open", "paid", "lost"], absorbing=["paid", "lost"])
+    >>> chain.absorption_probabilities().round(6)
+          paid  lost
+    open   0.8   0.2
     """
 
     def __init__(self, weights: Floats, states: tuple[Hashable, ...], exits: Flags) -> None:
-        totals = weights.sum(axis=1)
-        moving = ~exits & (totals > 0)
-        self._p = np.eye(len(states))
-        self._p[moving] = weights[moving] / totals[moving, None]
+        moving = ~exits & (weights.sum(axis=1) > 0)
+        self._p = transition_probabilities(weights)
         self._exits = exits
         self._trapped = ~self._can_reach(exits)
         self.states = states

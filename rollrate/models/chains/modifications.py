@@ -8,7 +8,6 @@ from typing import Any
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData, require
 from rollrate.models.chains.homogeneity import RESULT, compare, with_holm
 from rollrate.models.chains.markov import wilson_interval
@@ -16,18 +15,19 @@ from rollrate.models.chains.modification_rows import COLUMNS, KINDS, first_modif
 from rollrate.models.chains.redefault import OUTCOMES, follow, incidence
 from rollrate.models.chains.transitions import (
     ESTIMATES,
-    MOVE,
     SEGMENT,
+    TRANSITION,
     WHOLE_BOOK,
-    built_transitions,
     count_book,
     counts_of,
     estimate,
+    require_transitions,
     with_whole_book,
 )
 from rollrate.notes import note
+from rollrate.panel.panel import Panel
 from rollrate.panel.states import CHAIN, LIVE
-from rollrate.panel.tables import LOAN_ID, PANEL
+from rollrate.panel.tables import LOAN_ID
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
@@ -46,7 +46,7 @@ TRANSITIONS_BY_MODIFICATION = Table(
             "and `modified` for later moves.",
             ("unmodified", "modifying", "modified"),
         ),
-        *MOVE,
+        *TRANSITION,
     ),
     ESTIMATES,
 )
@@ -109,14 +109,17 @@ REDEFAULT_CURVES = Table(
 )
 
 
-def build_modification_study(book: Book) -> Frames:
+def build_modification_study(
+    panel: Panel, segments: pl.DataFrame, transitions: pl.DataFrame, redefault_months: int
+) -> Frames:
     modified = sum(
-        panel.filter("modified").select(c("loan_id").n_unique()).collect().item()
-        for (panel,) in book.shards(PANEL)
+        shard.rows.filter("modified").select(c("loan_id").n_unique()).collect().item()
+        for shard in panel.shards
     )
     if not modified:
         raise TooLittleData("the tapes mark no loan as modified")
-    whole, step = built_transitions(book).filter(segment=WHOLE_BOOK), book.facts.step
+    require_transitions(transitions)
+    whole, step = transitions.filter(segment=WHOLE_BOOK), panel.facts.step
     found = []
 
     def mark(rows: pl.DataFrame) -> pl.DataFrame:
@@ -125,7 +128,7 @@ def build_modification_study(book: Book) -> Frames:
         found.append(follow(theirs, first_modifications(theirs, step), step))
         return rows
 
-    moves = with_whole_book(count_book(book, COLUMNS, mark, ["status"]))
+    moves = with_whole_book(count_book(panel, segments, COLUMNS, mark, ["status"]))
     matrices = estimate(moves, ["segment", "status"], whole)
     modifications = pl.concat(found).sort("loan_id")
     frames = {TRANSITIONS_BY_MODIFICATION.name: matrices, MODIFICATIONS.name: modifications}
@@ -143,7 +146,7 @@ def build_modification_study(book: Book) -> Frames:
     try:
         require(len(modifications), FEWEST_LOANS, "dated modifications")
         frames[REDEFAULT_CURVES.name] = pl.concat(
-            incidence(loans, step, book.settings.chains.redefault_months).with_columns(kind=pl.lit(kind))
+            incidence(loans, step, redefault_months).with_columns(kind=pl.lit(kind))
             for (kind,), loans in modifications.sort("kind").partition_by("kind", as_dict=True).items()
         )
     except TooLittleData as reason:

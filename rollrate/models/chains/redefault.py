@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.models.chains.markov import wilson_interval
+from rollrate.models.survival.aalen_johansen import AalenJohansen
 from rollrate.months import months_between
 from rollrate.panel.states import DEFAULTED, LIVE
 
@@ -54,19 +55,8 @@ def incidence(followed: pl.DataFrame, step: int, most_months: int) -> pl.DataFra
         for outcome in OUTCOMES
     }
     at_risk = np.bincount(periods)[::-1].cumsum()[::-1]
-    hazard, leaving = ended["redefaulted"] / at_risk, (ended["redefaulted"] + ended["paid_off"]) / at_risk
-    surviving = np.concatenate([[1], np.cumprod(1 - leaving)[:-1]])
-    redefault = np.cumsum(surviving * hazard).clip(max=1)
-
-    # The delta method, with a column for each earlier report's contribution to each row's variance.
-    still_to_come = redefault[:, None] - redefault
-    odds = np.divide(leaving, 1 - leaving, out=np.zeros(len(leaving)), where=leaving < 1)
-    terms = (
-        still_to_come**2 * odds
-        + surviving**2 * hazard * (1 - hazard)
-        - 2 * still_to_come * surviving * hazard
-    )
-    variance = np.tril(terms / at_risk).sum(axis=1)
+    estimate = AalenJohansen(at_risk, {name: ended[name] for name in ("redefaulted", "paid_off")})
+    redefault, variance = estimate.incidence("redefaulted"), estimate.variance("redefaulted")
     effective = np.divide(
         redefault * (1 - redefault), variance, out=at_risk.astype(float), where=variance > 1e-15
     )
@@ -79,7 +69,7 @@ def incidence(followed: pl.DataFrame, step: int, most_months: int) -> pl.DataFra
             "cumulative_redefault": redefault,
             "low": low,
             "high": high,
-            "cumulative_paid_off": np.cumsum(surviving * ended["paid_off"] / at_risk),
+            "cumulative_paid_off": estimate.incidence("paid_off"),
         }
     )
     return curve.with_columns(high=pl.when(c("months") > 0).then("high").otherwise(0.0)).filter(

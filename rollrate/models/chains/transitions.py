@@ -6,22 +6,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.book import Book
 from rollrate.errors import require
 from rollrate.models.chains.markov import MarkovChain, wilson_interval
-from rollrate.models.segments.tables import SEGMENTS
+from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.months import add_months
 from rollrate.notes import note
+from rollrate.panel.panel import Panel
 from rollrate.panel.rows import following, numbered, previous
 from rollrate.panel.states import ABSORBING, CHAIN, LIVE
-from rollrate.panel.tables import PANEL
 from rollrate.tables import Column, Frames, Table
 
 c = pl.col
 WHOLE_BOOK = "all"
 
 SEGMENT = Column("segment", "text", "The segment, or `all` for the whole book.")
-MOVE = (
+TRANSITION = (
     Column("from_state", "text", "The state at one report.", CHAIN),
     Column(
         "to_state", "text", "The state at the next: a month later, or a quarter in a quarterly book.", CHAIN
@@ -45,18 +44,18 @@ ESTIMATES = (
     ),
 )
 TRANSITIONS = Table(
-    "transitions", "Transition counts and probabilities, over all months.", (SEGMENT, *MOVE), ESTIMATES
+    "transitions", "Transition counts and probabilities, over all months.", (SEGMENT, *TRANSITION), ESTIMATES
 )
 TRANSITIONS_BY_YEAR = Table(
     "transitions_by_year",
     "The whole book's transitions in each calendar year.",
-    (Column("year", "count", "The year of the report that the move ends at."), *MOVE),
+    (Column("year", "count", "The year of the report that the move ends at."), *TRANSITION),
     ESTIMATES,
 )
 TRANSITIONS_BY_PAST = Table(
     "transitions_by_past",
     "The whole book's transitions by the state one report earlier, where that was reported.",
-    (Column("past_state", "text", "The state at the report before the move's first.", LIVE), *MOVE),
+    (Column("past_state", "text", "The state at the report before the move's first.", LIVE), *TRANSITION),
     ESTIMATES,
 )
 
@@ -69,7 +68,7 @@ def with_next_state(panel: pl.DataFrame, step: int) -> pl.DataFrame:
     return numbered(panel).with_columns(to_state=pl.when(counted).then(following("state")))
 
 
-def count_moves(rows: pl.DataFrame, by: Sequence[str] = ()) -> pl.DataFrame:
+def count_transitions(rows: pl.DataFrame, by: Sequence[str] = ()) -> pl.DataFrame:
     """Sums over the rows of `with_next_state`, which can be added across shards and groups."""
     balance = c("balance").clip(0)
     return (
@@ -97,37 +96,36 @@ def estimate(
     share, effective = (cells["balance"] / balance).fill_nan(0), (balance**2 / squares).fill_nan(0)
     low, high = wilson_interval(cells["n"], n)
     balance_low, balance_high = wilson_interval(share * effective, effective)
-    observed = {
-        "probability": cells["n"] / n,
-        "low": pl.Series(low),
-        "high": pl.Series(high),
-        "balance_probability": pl.select(
-            pl.when(balance > 0).then(share).otherwise(cells["n"] / n)
-        ).to_series(),
-        "balance_low": pl.Series(balance_low),
-        "balance_high": pl.Series(balance_high),
-    }
-    stays = (c("from_state") == c("to_state")).cast(pl.Float64)
-    absorbing = c("from_state").is_in(ABSORBING)
+    stays, absorbing = c("from_state") == c("to_state"), c("from_state").is_in(ABSORBING)
+    limits = {"low": low, "high": high, "balance_low": balance_low, "balance_high": balance_high}
     if fallback is None:
-        unseen = {
-            name: stays if "probability" in name else pl.when(absorbing).then(stays) for name in observed
-        }
-        basis = pl.lit("unobserved")
+        unseen = cells.select(
+            *(stays.cast(pl.Float64).alias(name) for name in ("probability", "balance_probability")),
+            *(pl.when(absorbing).then(stays.cast(pl.Float64)).alias(name) for name in limits),
+            basis=pl.lit("unobserved"),
+        )
     else:
-        borrowed = cells.select(key[-2:]).join(fallback, on=key[-2:], how="left", maintain_order="left")
-        unseen = {name: pl.lit(borrowed[name]) for name in observed}
-        basis = pl.lit(borrowed["basis"].replace("observed", "book"))
+        unseen = cells.select(key[-2:]).join(fallback, on=key[-2:], how="left", maintain_order="left")
+
+    def shares(sums: pl.Series, otherwise: pl.Series) -> pl.Series:
+        rows = (each.to_numpy().reshape(-1, len(CHAIN), len(CHAIN)) for each in (sums, otherwise))
+        return pl.Series(transition_probabilities(*rows).ravel())
+
+    probability = shares(cells["n"], unseen["probability"])
+    # Transitions that carried no balance are weighted by their number.
+    by_balance = shares(cells["balance"], probability.zip_with(n > 0, unseen["balance_probability"]))
     return cells.drop("squares").with_columns(
         *(
-            pl.when(n > 0).then(values).otherwise(unseen[name]).alias(name)
-            for name, values in observed.items()
+            pl.when(n > 0).then(pl.Series(values)).otherwise(unseen[name]).alias(name)
+            for name, values in limits.items()
         ),
+        probability=probability,
+        balance_probability=by_balance,
         basis=pl.when(n > 0)
         .then(pl.lit("observed"))
         .when(absorbing)
         .then(pl.lit("absorbing"))
-        .otherwise(basis),
+        .otherwise(unseen["basis"].replace("observed", "book")),
     )
 
 
@@ -140,9 +138,9 @@ def chain_of(matrix: pl.DataFrame) -> MarkovChain:
     return MarkovChain.from_counts(rows, CHAIN, ABSORBING)
 
 
-def book_matrix(book: Book) -> pl.DataFrame:
+def book_matrix(transitions: pl.DataFrame) -> pl.DataFrame:
     """The whole book's rows of `transitions`."""
-    return book.read(TRANSITIONS).filter(c("segment") == WHOLE_BOOK)
+    return transitions.filter(c("segment") == WHOLE_BOOK)
 
 
 def counts_of(matrix: pl.DataFrame, starts: Sequence[str] = LIVE) -> NDArray[np.int64]:
@@ -152,17 +150,20 @@ def counts_of(matrix: pl.DataFrame, starts: Sequence[str] = LIVE) -> NDArray[np.
 
 
 def count_book(
-    book: Book, columns: Sequence[str], mark: Callable[[pl.DataFrame], pl.DataFrame], by: Sequence[str]
+    panel: Panel,
+    segments: pl.DataFrame,
+    columns: Sequence[str],
+    mark: Callable[[pl.DataFrame], pl.DataFrame],
+    by: Sequence[str],
 ) -> pl.DataFrame:
     """The book's moves by segment (NULL if it has none) and by the columns that `mark` adds to a shard's rows."""
-    segments = book.read(SEGMENTS)
     counted = []
-    for (panel,) in book.shards(PANEL):
-        rows = panel.select("loan_id", "month", "state", "balance", *columns).collect()
-        rows = mark(with_next_state(rows, book.facts.step)).select(
+    for shard in panel.shards:
+        rows = shard.rows.select("loan_id", "month", "state", "balance", *columns).collect()
+        rows = mark(with_next_state(rows, panel.facts.step)).select(
             "loan_id", "state", "to_state", "balance", *by
         )
-        counted.append(count_moves(rows.join(segments, on="loan_id", how="left"), ["segment", *by]))
+        counted.append(count_transitions(rows.join(segments, on="loan_id", how="left"), ["segment", *by]))
     return pl.concat(counted)
 
 
@@ -171,14 +172,14 @@ def with_whole_book(moves: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([moves.with_columns(segment=pl.lit(WHOLE_BOOK)), moves.drop_nulls("segment")])
 
 
-def build_transitions(book: Book) -> Frames:
-    step = book.facts.step
+def build_transitions(panel: Panel, segments: pl.DataFrame) -> Frames:
+    step = panel.facts.step
     follows = (c("t") - previous("t") == step) & previous("state").is_in(LIVE)
     cuts = {
         "year": add_months("month", step).dt.year(),
         "past_state": pl.when(follows).then(previous("state")),
     }
-    moves = count_book(book, (), lambda rows: rows.with_columns(**cuts), list(cuts))
+    moves = count_book(panel, segments, (), lambda rows: rows.with_columns(**cuts), list(cuts))
     require(int(moves["n"].sum()), 1, "loans are reported in two consecutive periods")
     matrix = estimate(moves)
     if unseen := matrix.filter(basis="unobserved")["from_state"].unique(maintain_order=True).to_list():
@@ -187,7 +188,7 @@ def build_transitions(book: Book) -> Frames:
             f"No move from {' or '.join(unseen)} was seen, so the matrix keeps such loans in place.",
         )
     # A segment none of whose loans ever moved still gets a matrix: the book's, flagged.
-    names = book.scan(SEGMENTS).select("segment").unique().collect()
+    names = segments.select("segment").unique()
     listed = names.with_columns(from_state=pl.lit(LIVE[0]), to_state=pl.lit(LIVE[0]))
     by_segment = pl.concat([moves.drop_nulls("segment"), listed], how="diagonal")
     whole = matrix.with_columns(segment=pl.lit(WHOLE_BOOK))
@@ -198,8 +199,6 @@ def build_transitions(book: Book) -> Frames:
     }
 
 
-def built_transitions(book: Book) -> pl.DataFrame:
-    """`transitions`, for a step that has to be skipped without it."""
-    transitions = book.read(TRANSITIONS)
+def require_transitions(transitions: pl.DataFrame) -> None:
+    """Skip the work that follows if the table `transitions` has none."""
     require(int(transitions["n"].sum()), 1, "moves between consecutive reports")
-    return transitions

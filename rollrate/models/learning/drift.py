@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from scipy.stats import chi2
 
-from rollrate.features.build import ORIGINATION
+from rollrate.features.catalogue import ORIGINATION
 from rollrate.models.learning.design import numbers, quantiles
 from rollrate.models.learning.measures import stability_index
 from rollrate.tables import EXTRA

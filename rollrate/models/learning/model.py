@@ -91,6 +91,8 @@ class Saved(Data):
     """The last month that its training could see, as YYYY-MM."""
     version: int | None = None
     """Its version in the registry."""
+    revisions: dict[str, int] = {}
+    """The version of each feature that was past its first when the model was trained."""
 
 
 def softmax(scores: NDArray[Any]) -> Floats:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.models.learning.model import Model
+from rollrate.errors import InputError
+from rollrate.features.catalogue import revisions
+from rollrate.models.learning.model import Model, Saved
 from rollrate.models.learning.resample import Resampler, interval
-from rollrate.models.learning.task import Task
+from rollrate.models.learning.task import Split, Task
+from rollrate.models.learning.tracking import Registry
 from rollrate.months import shift_month
 
 c = pl.col
@@ -22,14 +24,14 @@ class Verdict(NamedTuple):
 class Judge:
     """Compares models on the validation rows, and on the latest of them: a year, or a fifth if that is more."""
 
-    def __init__(self, book: Book, task: Task, validation: pl.DataFrame) -> None:
-        self.task, self.tolerance = task, book.settings.registry.tolerance
-        self.rows = task.judged(book, validation)
+    def __init__(self, task: Task, validation: pl.DataFrame) -> None:
+        self.task, self.tolerance = task, task.settings.registry.tolerance
+        self.rows = task.judged(validation)
         months = self.rows.group_by("month").agg(c("weight").sum()).sort("month")
         last_fifth = months.filter(c("weight").cum_sum() >= 0.8 * c("weight").sum())["month"][0]
         self.since = max(months["month"][0], min(last_fifth, shift_month(months["month"][-1], -11)))
         self.latest = self.rows.filter(c("month") >= self.since)
-        self.draws = Resampler(self.latest[task.unit], self.latest["weight"], book.settings.seed)
+        self.draws = Resampler(self.latest[task.unit], self.latest["weight"], task.settings.seed)
 
     def _loss(self, model: Model, rows: pl.DataFrame) -> float:
         return float(np.average(self.task.losses(rows, model.predict(rows)), weights=rows["weight"]))
@@ -63,3 +65,49 @@ class Judge:
         if not calibration.passed:
             return Verdict(False, f"it fails calibration ({calibration.reason})")
         return Verdict(True, f"it is better ({losses}) and passes calibration")
+
+
+def objection(task: Task, split: Split, saved: Saved) -> str | None:
+    """Say why a registered model cannot serve this book, if it cannot."""
+    if saved.cut_off > f"{task.facts.cut_off:%Y-%m}":
+        return f"version {saved.version} was trained on months after the cut-off"
+    available = {"state", *(field for field in split.fields if split.train[field].count())}
+    if lacking := [field for field in saved.model.inputs if field not in available]:
+        return f"version {saved.version} needs {', '.join(lacking)}, which the book no longer gives"
+    if revised := [f for f in saved.model.inputs if saved.revisions.get(f) != revisions().get(f)]:
+        return f"version {saved.version} was trained on another definition of {', '.join(revised)}"
+    return None
+
+
+def settle(
+    judge: Judge, split: Split, registry: Registry, challenger: Saved | None, incumbent: Saved | None
+) -> tuple[Saved, str]:
+    """Choose the champion, and say why. The registry keeps the decision."""
+    task = judge.task
+    if pin := next(
+        (number for name, number in task.settings.registry.pin.items() if name == task.name), None
+    ):
+        pinned = registry.version(pin)
+        if fault := objection(task, split, pinned):
+            raise InputError(
+                f"book.toml pins the {task.name} model, but {fault}. Change or remove registry.pin."
+            )
+        registry.promote(pinned, decision := "Pinned in book.toml.")
+        return pinned, decision
+    if challenger is None:
+        assert incumbent is not None
+        return incumbent, "The standing champion scored this run, without retraining."
+    if incumbent is None:
+        registry.promote(challenger, decision := "The first champion: it has the least validation loss.")
+        return challenger, decision
+    if fault := objection(task, split, incumbent):
+        # A look back at an earlier month must not unseat the model that the present rests on.
+        keep = registry.record if incumbent.cut_off > challenger.cut_off else registry.promote
+        keep(challenger, decision := f"Used because {fault}.")
+        return challenger, decision
+    promoted, reason = judge.challenge(challenger.model, incumbent.model)
+    if promoted:
+        registry.promote(challenger, decision := f"Replaced version {incumbent.version}: {reason}.")
+        return challenger, decision
+    registry.record(challenger, decision := f"Version {challenger.version} was refused: {reason}.")
+    return incumbent, decision

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.model import Array, Floats, Model
-from rollrate.panel.states import LIVE
+from rollrate.panel.states import CHAIN, LIVE
 
 
 def state_codes(rows: pl.DataFrame) -> NDArray[Any]:
@@ -36,13 +37,12 @@ class Rates(Model):
 
     @classmethod
     def fit(cls, rows: pl.DataFrame, outcomes: Sequence[str]) -> Self:
-        """A state with no rows stays in place if it can, and otherwise takes the next better state's rates."""
+        """A state with no rows stays in place. Where outcomes are not states, it takes the next better one's rates."""
         totals = outcome_totals(rows, len(outcomes))
-        for index, state in enumerate(LIVE):
+        for index in range(len(LIVE)) if tuple(outcomes) != CHAIN else ():
             if not totals[index].any():
-                fallback = totals[index - 1] if index else totals.sum(axis=0)
-                totals[index] = np.equal(outcomes, state) if state in outcomes else fallback
-        return cls(outcomes=tuple(outcomes), table=totals / totals.sum(axis=1, keepdims=True))
+                totals[index] = totals[index - 1] if index else totals.sum(axis=0)
+        return cls(outcomes=tuple(outcomes), table=transition_probabilities(totals))
 
     @property
     def inputs(self) -> list[str]:

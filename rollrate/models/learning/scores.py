@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.learning import tables as t
 from rollrate.models.learning.design import numbers
 from rollrate.models.learning.measures import weighted_bins
@@ -29,11 +28,11 @@ Row = tuple[Table, tuple[Any, ...]]
 class Scorer:
     """Draws each sample once, so that all models are scored on the same rows and the same resamples."""
 
-    def __init__(self, book: Book, task: Task, cut: date | None) -> None:
-        self.book, self.task = book, task
+    def __init__(self, task: Task, cut: date | None) -> None:
+        self.task = task
         where = {name: c("sample") == name for name in ("validation", "test")}
         where |= {"out_of_time": c("month") > cut} if cut else {}
-        self.samples = {name: rows for name, test in where.items() if len(rows := task.draw(book, test))}
+        self.samples = {name: rows for name, test in where.items() if len(rows := task.draw(test))}
         self._rivals: dict[str, Floats] = {}
         self._resamplers: dict[tuple[str, Any], Resampler] = {}
 
@@ -70,7 +69,7 @@ class Scorer:
         def resampler(key: Any, kept: Any) -> Resampler:
             if (sample, key) not in self._resamplers:
                 self._resamplers[sample, key] = Resampler(
-                    rows[task.unit].filter(kept), rows["weight"].filter(kept), self.book.settings.seed
+                    rows[task.unit].filter(kept), rows["weight"].filter(kept), task.settings.seed
                 )
             return self._resamplers[sample, key]
 

@@ -101,6 +101,20 @@ CHAMPIONS = Table(
     ),
 )
 
+
+def _champion_table(name: str, what: str) -> Table:
+    inputs = Column("inputs", "text", "The columns that it reads.")
+    return Table(name, f"The champion that {what}.", (), (*CHAMPIONS.values, inputs))
+
+
+MONTHLY_MODEL = _champion_table(
+    "monthly_model", "forecasts each loan's next state, and drives the cash flows"
+)
+STATE_MODEL = _champion_table(
+    "state_model", "forecasts each loan's next 12 months, and gives capital its PDs"
+)
+PREPAYMENT_MODEL = _champion_table("prepayment_model", "forecasts each pool's prepayments a month ahead")
+
 VALIDATION = (
     MODEL_SCORES,
     CHAMPIONS,

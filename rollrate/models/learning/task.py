@@ -8,14 +8,14 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData, require
 from rollrate.models.learning.measures import area, auc, weighted_bins
-from rollrate.models.learning.model import Floats, Model, Saved
+from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler
 from rollrate.months import shift_month
+from rollrate.panel.panel import Facts
+from rollrate.products import LendingClass
 from rollrate.settings import Settings
-from rollrate.settings.tapes import AssetClass
 from rollrate.tables import EXTRA
 
 c = pl.col
@@ -32,7 +32,7 @@ class Split:
     validation: pl.DataFrame
     fields: list[str]
     settings: Settings
-    asset_class: AssetClass
+    lending: LendingClass
 
     def require_events(self, event: pl.Expr, what: str) -> None:
         """Loans are counted and not rows, since one loan's months say much the same."""
@@ -48,6 +48,8 @@ Fitter = Callable[[Split], Model]
 
 
 class Task(ABC):
+    """What is forecast, with the rows of one book to learn it from."""
+
     name: str
     title: str
     """What a reader calls it."""
@@ -66,21 +68,24 @@ class Task(ABC):
     fitters: Mapping[str, Fitter]
     """By name. The first is the simplest rival."""
 
+    def __init__(self, facts: Facts, settings: Settings) -> None:
+        self.facts, self.settings = facts, settings
+
     @abstractmethod
-    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
+    def labelled(self) -> Iterator[pl.LazyFrame]:
         """Shards of rows with the unit, `month`, `sample`, the strata, the outcome and the fields."""
 
     @abstractmethod
-    def latest(self, book: Book) -> pl.DataFrame:
+    def latest(self) -> pl.DataFrame:
         """The rows that there is no outcome for yet."""
 
     @abstractmethod
     def candidates(self) -> list[str]:
         """The fields that models may use, besides the book's own."""
 
-    def fields(self, book: Book, rows: pl.DataFrame) -> list[str]:
+    def fields(self, rows: pl.DataFrame) -> list[str]:
         extras = [name for name in rows.columns if name.startswith(EXTRA)]
-        return [name for name in (*self.candidates(), *extras) if name not in book.settings.models.exclude]
+        return [name for name in (*self.candidates(), *extras) if name not in self.settings.models.exclude]
 
     def actuals(self, rows: pl.DataFrame) -> Floats:
         """What happened, in the shape of the predictions."""
@@ -88,7 +93,7 @@ class Task(ABC):
 
     def losses(self, rows: pl.DataFrame, predicted: Floats) -> Floats:
         """Each row's loss. The weighted mean chooses between models."""
-        return -np.log(predicted[np.arange(len(rows)), rows["outcome"].to_numpy()].clip(LEAST_PROBABILITY))
+        return log_losses(rows, predicted)
 
     def metrics(
         self, rows: pl.DataFrame, predicted: Floats, draws: Resampler, outcomes: Sequence[str]
@@ -106,20 +111,20 @@ class Task(ABC):
                 found[f"auc_{outcome}"] = (binned - binned[0] + auc(y, p, draws.weights)).clip(0, 1)
         return found
 
-    def judged(self, book: Book, rows: pl.DataFrame) -> pl.DataFrame:
+    def judged(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows that models are compared on. A rebuilt book's late states come from the outcome."""
-        return rows.filter(state="current") if book.facts.reconstructed and "state" in rows.columns else rows
+        return rows.filter(state="current") if self.facts.reconstructed and "state" in rows.columns else rows
 
-    def draw(self, book: Book, where: pl.Expr, most: int = _SCORED_ROWS) -> pl.DataFrame:
+    def draw(self, where: pl.Expr, most: int = _SCORED_ROWS) -> pl.DataFrame:
         """About `most` rows at the most. The commonest strata are thinned, and `weight` undoes it."""
-        shards = [shard.filter(where) for shard in self.labelled(book)]
+        shards = [shard.filter(where) for shard in self.labelled()]
         strata = list(self.strata)
         counts = pl.concat(shard.group_by(strata).len().collect() for shard in shards).group_by(strata).sum()
         weights = counts.select(
             *strata, thinning=(c("len") / _ceiling(counts["len"].to_numpy(), most)).clip(1)
         )
         # A hash, so that the draw does not depend on shards or on the order of rows.
-        chance = pl.struct(self.unit, "month").hash(book.settings.seed) / 2.0**64
+        chance = pl.struct(self.unit, "month").hash(self.settings.seed) / 2.0**64
         kept = (
             s.join(weights.lazy(), on=strata).filter(chance * c("thinning") <= 1).collect() for s in shards
         )
@@ -128,35 +133,31 @@ class Task(ABC):
             weight=c("thinning") * (c("weight") if "weight" in rows.columns else 1)
         ).drop("thinning")
 
-    def most_rows(self, book: Book) -> int:
-        return book.settings.models.max_rows
+    def most_rows(self) -> int:
+        return self.settings.models.max_rows
 
-    def split(self, book: Book, until: date | None = None) -> Split:
+    def split(self, until: date | None = None) -> Split:
         """The training and validation rows whose outcome was known by the month `until`."""
         known = c("month") <= shift_month(until, -self.horizon) if until else pl.lit(True)
-        most = self.most_rows(book)
-        train = self.draw(book, known & (c("sample") == "train"), most)
-        validation = self.draw(book, known & (c("sample") == "validation"), most // 2)
+        most = self.most_rows()
+        train = self.draw(known & (c("sample") == "train"), most)
+        validation = self.draw(known & (c("sample") == "validation"), most // 2)
         if train.is_empty() or validation.is_empty():
             raise TooLittleData(
                 f"{len(train):,} training and {len(validation):,} validation rows have a known outcome; needs both"
             )
-        return Split(train, validation, self.fields(book, train), book.settings, book.facts.asset_class)
+        return Split(train, validation, self.fields(train), self.settings, self.facts.lending)
 
-    def out_of_time_cut(self, book: Book) -> date:
+    def out_of_time_cut(self) -> date:
         """The month that leaves the last fifth of the labelled rows after it."""
-        counts = pl.concat(shard.group_by("month").len().collect() for shard in self.labelled(book))
+        counts = pl.concat(shard.group_by("month").len().collect() for shard in self.labelled())
         months = counts.group_by("month").sum().sort("month")
         return months.filter(c("len").cum_sum() >= 0.8 * c("len").sum())["month"][0]
 
-    @property
-    def champion_file(self) -> str:
-        return f"{self.name}-champion.json"
 
-    def champion(self, book: Book) -> Saved | None:
-        """The model that the book's results rest on, or None if the task was skipped."""
-        saved = book.load(self.champion_file)
-        return Saved.model_validate_json(saved) if saved else None
+def log_losses(rows: pl.DataFrame, predicted: Floats) -> Floats:
+    """Each row's log loss."""
+    return -np.log(predicted[np.arange(len(rows)), rows["outcome"].to_numpy()].clip(LEAST_PROBABILITY))
 
 
 def _ceiling(counts: Floats, most: int) -> float:

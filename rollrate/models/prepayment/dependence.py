@@ -5,25 +5,24 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.learning.design import quantiles
 from rollrate.models.learning.model import Model
 from rollrate.models.prepayment.inputs import GROUP_OF
 from rollrate.models.prepayment.models import PoolNetwork
 from rollrate.models.prepayment.tables import POOL_DEPENDENCE
-from rollrate.models.prepayment.task import PREPAYMENT
+from rollrate.models.prepayment.task import PrepaymentTask
 
 _ROWS, _FIELDS, _POINTS, _ICE_CURVES = 1_000, 4, 25, 20
 
 
-def dependence(book: Book, models: Mapping[str, Model]) -> pl.DataFrame:
+def dependence(task: PrepaymentTask, models: Mapping[str, Model]) -> pl.DataFrame:
     """Curves for the incentive, and for the inputs that outlast the others on the lasso path."""
-    rows = PREPAYMENT.draw(book, pl.lit(True), _ROWS)
+    rows = task.draw(pl.lit(True), _ROWS)
     curves = (
         POOL_DEPENDENCE.conform(points)
         for name, model in models.items()
         if isinstance(model, PoolNetwork)
-        for points in _curves(name, model, rows, book.settings.seed)
+        for points in _curves(name, model, rows, task.settings.seed)
     )
     return pl.concat([POOL_DEPENDENCE.empty(), *curves]).sort("model", "curve", maintain_order=True)
 

@@ -5,10 +5,9 @@ from datetime import date
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.features.pools import POOL_MONTHS, annual
+from rollrate.features.pools import annual
 from rollrate.models.learning.model import Model
-from rollrate.models.prepayment.task import PREPAYMENT
+from rollrate.models.prepayment.task import PrepaymentTask
 from rollrate.notes import note
 
 c = pl.col
@@ -16,10 +15,10 @@ _NOTABLE_SHARE = 0.2
 
 
 def forecasts(
-    book: Book, models: Mapping[str, Model], out_of_time: Mapping[str, Model], cut: date
+    task: PrepaymentTask, models: Mapping[str, Model], out_of_time: Mapping[str, Model], cut: date
 ) -> Iterator[pl.DataFrame]:
     """The `out_of_time` models saw nothing after the `cut`."""
-    history, latest = book.scan(POOL_MONTHS), PREPAYMENT.latest(book)
+    history, latest = task.pool_months, task.latest()
     if latest.is_empty():
         note("info", "No loan is live at the cut-off, so no pool is forecast beyond it. Set as_of for that.")
     for sample, rows, fitted in (

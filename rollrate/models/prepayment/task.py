@@ -6,14 +6,16 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData, require
-from rollrate.features.pools import POOL_MONTHS, next_pool_month
+from rollrate.features.pools import next_pool_month
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.resample import Resampler
 from rollrate.models.learning.task import Split, Task
 from rollrate.models.prepayment.fits import PoolSplit, fit_baseline, fit_mean, fit_regression, fit_two_factor
 from rollrate.models.prepayment.inputs import FIELDS, GROUP_OF
+from rollrate.panel.panel import Facts
+from rollrate.settings import Settings
+from rollrate.tables import Shards
 
 c = pl.col
 _FEWEST_POOLS = (("train", "training", 5), ("validation", "validation", 2))
@@ -28,37 +30,47 @@ class PrepaymentTask(Task):
     strata = ("sample",)
     loss_name = "mse"
 
-    def __init__(self) -> None:
-        self.fitters = {
-            "historical_mean": fit_mean,
-            "baseline": fit_baseline,
-            "regression": fit_regression,
-            "two_factor": fit_two_factor,
-        }
+    fitters = {
+        "historical_mean": fit_mean,
+        "baseline": fit_baseline,
+        "regression": fit_regression,
+        "two_factor": fit_two_factor,
+    }
+
+    def __init__(
+        self,
+        pool_months: pl.LazyFrame,
+        pool_loans: pl.DataFrame,
+        features: Shards,
+        facts: Facts,
+        settings: Settings,
+    ) -> None:
+        super().__init__(facts, settings)
+        self.pool_months, self.pool_loans, self.features = pool_months, pool_loans, features
 
     def candidates(self) -> list[str]:
         return list(FIELDS)
 
-    def fields(self, book: Book, rows: pl.DataFrame) -> list[str]:
+    def fields(self, rows: pl.DataFrame) -> list[str]:
         """A rebuilt book's late states come from the outcome, so they are no inputs."""
-        barred = {*book.settings.models.exclude, *(["state"] if book.facts.reconstructed else [])}
+        barred = {*self.settings.models.exclude, *(["state"] if self.facts.reconstructed else [])}
         return [f for f in FIELDS if not barred & {f, f.removesuffix("_std"), GROUP_OF[f]}] + ["loans"]
 
-    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
+    def labelled(self) -> Iterator[pl.LazyFrame]:
         """Weights are opening balances, so that errors count as they do in money."""
-        if book.scan(POOL_MONTHS).head(1).collect().is_empty():
+        if self.pool_months.head(1).collect().is_empty():
             raise TooLittleData("they need pools, which need loans reported in consecutive months")
-        yield book.scan(POOL_MONTHS).with_columns(weight="begin_balance")
+        yield self.pool_months.with_columns(weight="begin_balance")
 
-    def latest(self, book: Book) -> pl.DataFrame:
-        return next_pool_month(book)
+    def latest(self) -> pl.DataFrame:
+        return next_pool_month(self.features, self.pool_loans, self.facts.cut_off)
 
-    def split(self, book: Book, until: date | None = None) -> Split:
-        known = next(self.labelled(book)).filter(c("month") <= (until or book.facts.cut_off))
+    def split(self, until: date | None = None) -> Split:
+        known = next(self.labelled()).filter(c("month") <= (until or self.facts.cut_off))
         samples = known.select("pool", "sample").unique().collect()
         for sample, name, needed in _FEWEST_POOLS:
             require(len(samples.filter(sample=sample)), needed, f"{name} pools")
-        return PoolSplit(**vars(super().split(book, until)))
+        return PoolSplit(**vars(super().split(until)))
 
     def actuals(self, rows: pl.DataFrame) -> Floats:
         return rows["smm"].to_numpy()[:, None]
@@ -78,6 +90,3 @@ class PrepaymentTask(Task):
             "bias": draws.ratio(errors),
             "actual_over_expected_smm": draws.ratio(actual, forecast),
         }
-
-
-PREPAYMENT = PrepaymentTask()

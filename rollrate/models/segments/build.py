@@ -4,17 +4,16 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData
 from rollrate.models.segments.clusters import Segmentation, fit_segments, profiles
 from rollrate.models.segments.tables import BOOK_MAP, MODIFICATION_MAPS, POPULATION, SEGMENTS, MapTables
 from rollrate.notes import collect_notes, note
+from rollrate.panel.panel import Panel
 from rollrate.panel.states import DEFAULTED
-from rollrate.panel.tables import LOANS, PANEL
+from rollrate.settings import Settings
 from rollrate.tables import EXTRA, Frames
 
 c = pl.col
-MAP_FILE = "segments.json"
 
 CREDIT_FIELDS = (
     *("score", "ltv", "dti", "original_balance", "original_rate", "term", "income"),
@@ -25,20 +24,17 @@ CREDIT_FIELDS = (
 _MOSTLY_VINTAGE = 0.5
 
 
-def build_segments(book: Book) -> tuple[Segmentation, Frames]:
-    """The whole book's map, which is saved with the book, and the tables that describe it."""
-    loans, fields = _loans(book)
-    fitted = fit_segments(
-        loans.select(fields), seed=book.settings.seed, clusters=book.settings.segments.clusters
-    )
-    book.save(MAP_FILE, fitted.to_json().encode())
+def build_segments(panel: Panel, settings: Settings) -> tuple[Segmentation, Frames]:
+    """The whole book's map, and the tables that describe it."""
+    loans, fields = _loans(panel, settings)
+    fitted = fit_segments(loans.select(fields), seed=settings.seed, clusters=settings.segments.clusters)
     return fitted, _describe(fitted, loans, BOOK_MAP)
 
 
-def build_modification_maps(book: Book) -> tuple[dict[str, Segmentation], Frames]:
+def build_modification_maps(panel: Panel, settings: Settings) -> tuple[dict[str, Segmentation], Frames]:
     """A map for loans modified by the cut-off, and one for the rest. They use hindsight, so only describe."""
     with collect_notes():  # The book's own map has made these remarks about its fields.
-        loans, fields = _loans(book)
+        loans, fields = _loans(panel, settings)
     if not loans["modified"].any():
         raise TooLittleData("the tapes mark no loan as modified")
     maps, described = {}, []
@@ -46,7 +42,7 @@ def build_modification_maps(book: Book) -> tuple[dict[str, Segmentation], Frames
         members = loans.filter(modified=population == "modified")
         try:
             with collect_notes():
-                maps[population] = fit_segments(members.select(fields), seed=book.settings.seed)
+                maps[population] = fit_segments(members.select(fields), seed=settings.seed)
         except TooLittleData as reason:
             note("skipped", f"The map of {population} loans was skipped: {reason}.")
             continue
@@ -57,27 +53,27 @@ def build_modification_maps(book: Book) -> tuple[dict[str, Segmentation], Frames
     return maps, {name: pl.concat(frames[name] for frames in described) for name in described[0]}
 
 
-def in_shards(book: Book, frames: Frames) -> Iterator[Frames]:
+def in_shards(panel: Panel, frames: Frames) -> Iterator[Frames]:
     """The tables of `build_segments`, with `segments` cut to match the shards of `loans`."""
     yield {name: frame for name, frame in frames.items() if name != SEGMENTS.name}
     start = 0
-    for (loans,) in book.shards(LOANS):
-        length = loans.select(pl.len()).collect().item()
+    for shard in panel.shards:
+        length = shard.loans.select(pl.len()).collect().item()
         yield {SEGMENTS.name: frames[SEGMENTS.name].slice(start, length)}
         start += length
 
 
-def _loans(book: Book) -> tuple[pl.DataFrame, list[str]]:
+def _loans(panel: Panel, settings: Settings) -> tuple[pl.DataFrame, list[str]]:
     """Every loan in the order of `loans`, with its record so far, and the names of the fields to map."""
-    chosen = book.settings.segments.fields
-    wanted = [*(chosen or CREDIT_FIELDS), *(EXTRA + name for name in sorted(book.settings.inputs))]
+    chosen = settings.segments.fields
+    wanted = [*(chosen or CREDIT_FIELDS), *(EXTRA + name for name in sorted(settings.inputs))]
     record = {"defaulted": c("state").is_in(DEFAULTED).any(), "modified": c("modified").any()}
     held = pl.when(c("standing").is_in(["live", "carried"])).then("balance")
     loans = pl.concat(
-        terms.select("loan_id", *wanted, vintage=c("origination_month").dt.year(), balance=held)
-        .join(panel.group_by("loan_id").agg(**record), on="loan_id", how="left", maintain_order="left")
+        shard.loans.select("loan_id", *wanted, vintage=c("origination_month").dt.year(), balance=held)
+        .join(shard.rows.group_by("loan_id").agg(**record), on="loan_id", how="left", maintain_order="left")
         .collect()
-        for terms, panel in book.shards(LOANS, PANEL)
+        for shard in panel.shards
     )
     fields = [name for name in wanted if loans[name].drop_nulls().n_unique() > 1]
     if blank := [name for name in wanted if name not in fields and (chosen or name.startswith(EXTRA))]:

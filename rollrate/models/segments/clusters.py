@@ -86,7 +86,13 @@ class Segmentation:
 
 
 def assign_segments(saved_map: str | Path, loans: pl.DataFrame | pd.DataFrame) -> list[str]:
-    """Each loan's segment on the map saved in this file. `loans` has the columns of the table of that name."""
+    """Each loan's segment on the map saved in this file. `loans` has the columns of the table of that name.
+
+    >>> from pathlib import Path
+    >>> saved = next(Path("rollrate-home/lake/demo-mortgages").glob("steps/*/segments.json"))
+    >>> len(rollrate.assign_segments(saved, rollrate.read_book("tapes").table("loans").head(3)))
+    3
+    """
     fields = loans if isinstance(loans, pl.DataFrame) else pl.from_pandas(loans)
     return Segmentation.from_json(Path(saved_map).read_text("utf-8")).assign(fields).to_list()
 

@@ -192,7 +192,7 @@ class _Solver:
                 return LassoFit(penalty, float(start[0] - slopes @ self.loss.origin), slopes, self.point.loss)
             if not self._step(target, costs, promised) or number % _STEPS_PER_HESSIAN == 0:
                 self.hessian = self.loss.hessian(self.point)
-        raise NotConverged(f"the lasso did not converge at penalty {penalty:.3g}; standardise the inputs")
+        raise NotConverged(f"the lasso did not converge at penalty {penalty:.3g}", "standardise the inputs")
 
     def _stationary(self, costs: Floats) -> bool:
         """The optimality conditions, which hold or fail whatever the errors of the carried Hessian."""
@@ -252,4 +252,4 @@ def _quadratic_lasso(
             return point
         entering = excess.argmax()
         signs[entering], active[entering] = -np.sign(pulls[entering]), True
-    raise NotConverged("the lasso could not settle on a set of inputs; look for nearly collinear ones")
+    raise NotConverged("the lasso could not settle on a set of inputs", "look for nearly collinear ones")

@@ -22,8 +22,9 @@ _SINGULAR = 1e-11  # smallest eigenvalue over largest; below this, inverting los
 class FailedCheck(TooLittleData):
     """The data do not determine the model. `columns` has the positions of the inputs at fault, if known."""
 
-    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
-        super().__init__(message)
+    def __init__(self, cause: str, remedy: str, columns: Iterable[int] = ()) -> None:
+        super().__init__(f"{cause}; {remedy}")
+        self.cause = cause
         self.columns = [int(column) for column in columns]
 
 
@@ -113,7 +114,7 @@ def checked_rows(
     if not (used := sizes > 0).all():
         design, events, sizes, shifts = design[used], events[used], sizes[used], shifts[used]
     if events.all() or not events.any():
-        raise OneOutcome(f"{int(events.sum()):,} events in {len(events):,} rows; needs both outcomes")
+        raise OneOutcome(f"{int(events.sum()):,} events in {len(events):,} rows", "needs both outcomes")
 
     lowest, highest = design.min(axis=0), design.max(axis=0)
     if (broken := np.flatnonzero(~(np.isfinite(lowest) & np.isfinite(highest)))).size:
@@ -137,7 +138,7 @@ def fit_logit(
     """
     rows = checked_rows(x, y, weights, offset, names)
     if (constant := np.flatnonzero(rows.lowest == rows.highest)).size:
-        raise ConstantColumns(f"no variation in {_listed(rows.names, constant)}; leave it out", constant)
+        raise ConstantColumns(f"no variation in {_listed(rows.names, constant)}", "leave it out", constant)
 
     design = np.column_stack([np.ones(len(rows.y)), rows.x])
     centres = design[:, 1:].mean(axis=0)
@@ -176,7 +177,7 @@ def _check_collinearity(standardised: Floats, names: Sequence[str]) -> None:
             unexplained -= np.outer(unexplained[j], unexplained[j]) / unexplained[j, j]
     if redundant:
         raise CollinearColumns(
-            f"{_listed(names, redundant)} can be worked out from the other inputs; leave it out", redundant
+            f"{_listed(names, redundant)} can be worked out from the other inputs", "leave it out", redundant
         )
 
 
@@ -211,7 +212,7 @@ def _maximise(design: Floats, rows: Rows) -> LogitFit:
 
     for direction in (step, parameters):
         _check_separation(signs * (design @ direction), direction[1:], rows.names)
-    raise NotConverged("the logit did not converge; look for extreme values or nearly collinear inputs")
+    raise NotConverged("the logit did not converge", "look for extreme values or nearly collinear inputs")
 
 
 def _check_separation(gains: Floats, slopes: Floats, names: Sequence[str]) -> None:
@@ -220,6 +221,7 @@ def _check_separation(gains: Floats, slopes: Floats, names: Sequence[str]) -> No
         culprits = np.flatnonzero(np.abs(slopes) > 0.01 * np.abs(slopes).max())
         raise Separation(
             f"some outcomes follow without error from {_listed(names, culprits)}, so the coefficients "
-            "have no finite value; merge rare categories or leave an input out",
+            "have no finite value",
+            "merge rare categories or leave an input out",
             culprits,
         )

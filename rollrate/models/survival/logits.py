@@ -18,7 +18,7 @@ EVENTS_PER_INPUT = 10
 _FEATURE_OF = {PRICE: "house_price_change"}
 
 
-def choose_inputs(lives: pl.DataFrame, interval: Interval, exclude: Sequence[str]) -> list[str]:
+def choose_inputs(spells: pl.DataFrame, interval: Interval, exclude: Sequence[str]) -> list[str]:
     """The standard inputs that these loans have, and the book's own if they lack an LTV or a score."""
 
     def filled(names: Sequence[str]) -> list[str]:
@@ -26,7 +26,7 @@ def choose_inputs(lives: pl.DataFrame, interval: Interval, exclude: Sequence[str
             name
             for name in names
             if _FEATURE_OF.get(name, name.removeprefix("log_")) not in exclude
-            and lives[column_of(name, interval)].null_count() <= MOST_MISSING * len(lives)
+            and spells[column_of(name, interval)].null_count() <= MOST_MISSING * len(spells)
         ]
 
     inputs = filled([*STANDARD, PRICE])
@@ -65,7 +65,7 @@ class IntervalLogit:
                 if not failure.columns:
                     raise
                 name = list(medians)[failure.columns[-1]]
-                dropped[name] = str(failure).split(";")[0]
+                dropped[name] = failure.cause
                 del medians[name]
 
     @property

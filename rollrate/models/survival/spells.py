@@ -1,15 +1,14 @@
-"""One row for each loan: when it was watched, how its life ended, and its inputs."""
+"""Survival data: each loan's spell at risk, the event that ended it, and its covariates."""
 
 from typing import NamedTuple
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.features.build import FEATURES
-from rollrate.macro.market import Lookup, market_of
+from rollrate.macro.market import Lookup, Market
 from rollrate.months import month_number
+from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import DEFAULTED
-from rollrate.panel.tables import LOANS, PANEL
+from rollrate.tables import Shards
 
 c = pl.col
 EVENTS = ("default", "payoff")
@@ -46,28 +45,28 @@ def price_column(age: int) -> str:
     return f"{PRICE}_{age}"
 
 
-def loan_lives(book: Book) -> pl.DataFrame:
-    """Each loan is at risk at the ages above `entry`, up to `end`. Its `event` is NULL if it was censored.
+def loan_spells(panel: Panel, features: Shards, market: Market) -> pl.DataFrame:
+    """A row for each loan: at risk at the ages above `entry`, up to `end`. Its `event` is NULL if it was censored.
 
     `reach` is the age that it has, or would have, at the cut-off. Inputs are as known at its first report.
     """
-    lives = pl.concat(_shard(*shard) for shard in book.shards(PANEL, FEATURES, LOANS)).sort("loan_id")
-    lookup, made = Lookup(market_of(book), lives["region"]), lives["made"]
+    spells = pl.concat(map(_shard, panel.shards, features)).sort("loan_id")
+    lookup, made = Lookup(market, spells["region"]), spells["made"]
     prices = {
         price_column(end): lookup.ratio("house_prices", made, made + end).clip(upper_bound=1)
         for _, end in INTERVALS
     }
-    secured = pl.lit(book.facts.asset_class == "mortgage")
-    return lives.with_columns(
+    secured = pl.lit(panel.facts.lending.secured_on_home)
+    return spells.with_columns(
         **{name: pl.when(secured).then(ratio) for name, ratio in prices.items()},
-        reach=month_number(pl.lit(book.facts.cut_off)) - c("made"),
+        reach=month_number(pl.lit(panel.facts.cut_off)) - c("made"),
     )
 
 
-def _shard(panel: pl.LazyFrame, features: pl.LazyFrame, loans: pl.LazyFrame) -> pl.DataFrame:
+def _shard(shard: Shard, features: pl.LazyFrame) -> pl.DataFrame:
     t, event = month_number("month"), c("state").replace_strict(_EVENT_OF, default=None)
     histories = (
-        panel.select("loan_id", "state", t=t, event=event)
+        shard.rows.select("loan_id", "state", t=t, event=event)
         .drop_nulls("state")
         .group_by("loan_id")
         .agg(
@@ -80,7 +79,7 @@ def _shard(panel: pl.LazyFrame, features: pl.LazyFrame, loans: pl.LazyFrame) -> 
         "loan_id", "region", **{name: value.cast(pl.Float64) for name, value in (STANDARD | OWN).items()}
     )
     return (
-        loans.select("loan_id", "sample", made=month_number("origination_month"))
+        shard.loans.select("loan_id", "sample", made=month_number("origination_month"))
         .join(histories, on="loan_id")
         .join(inputs, on="loan_id")
         .with_columns((c("entry", "end") - c("made")).clip(0))
@@ -89,7 +88,7 @@ def _shard(panel: pl.LazyFrame, features: pl.LazyFrame, loans: pl.LazyFrame) -> 
     )
 
 
-def at_risk(lives: pl.DataFrame, interval: Interval) -> pl.DataFrame:
+def at_risk(spells: pl.DataFrame, interval: Interval) -> pl.DataFrame:
     """The loans that were alive at the interval's start and watched throughout it, with a flag for each event.
 
     A loan too young to reach the interval's end is left out even if it has ended, or early exits would be
@@ -98,6 +97,6 @@ def at_risk(lives: pl.DataFrame, interval: Interval) -> pl.DataFrame:
     start, end = interval
     watched = c("entry") <= max(start, NEW_FOR_MONTHS)
     settled = c("event").is_not_null() | (c("end") >= end)
-    return lives.filter(watched, settled, c("end") > start, c("reach") >= end).with_columns(
+    return spells.filter(watched, settled, c("end") > start, c("reach") >= end).with_columns(
         (c("event").eq_missing(event) & (c("end") <= end)).alias(event) for event in EVENTS
     )

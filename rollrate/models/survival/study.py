@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 from scipy.stats import norm
 
-from rollrate.book import Book
 from rollrate.errors import TooLittleData
 from rollrate.models.survival import tables as t
 from rollrate.models.survival.incidence import observed_incidence
@@ -25,10 +24,10 @@ from rollrate.models.survival.spells import (
     SIX_YEARS,
     Interval,
     at_risk,
-    loan_lives,
     price_column,
 )
 from rollrate.notes import note
+from rollrate.settings.models import ModelSettings
 from rollrate.tables import Frames, Table
 
 c = pl.col
@@ -42,10 +41,10 @@ Logits = dict[tuple[str, Interval], IntervalLogit]
 Rows = Iterator[tuple[Any, ...]]
 
 
-def build_intervals(book: Book) -> Frames:
-    lives = loan_lives(book)
-    logits, fits = fit_logits(book, lives)
-    incidence = observed_incidence(lives, SIX_YEARS.end)
+def build_intervals(spells: pl.DataFrame, step: int, settings: ModelSettings) -> Frames:
+    """The interval logits' tables, from the `loan_spells` of a book that is reported every `step` months."""
+    logits, fits = fit_logits(spells, settings)
+    incidence = observed_incidence(spells, SIX_YEARS.end)
     if not logits:
         reason = f"no interval can be fitted (months {INTERVALS[0].name}: {fits['skipped'][0]})"
         if incidence.is_empty():
@@ -56,10 +55,10 @@ def build_intervals(book: Book) -> Frames:
             f"{e} in months {i} ({why})" for e, i, why in skipped["event", "interval", "skipped"].rows()
         )
         note("skipped", f"Some interval logits were skipped: {', '.join(reasons)}.")
-    if book.facts.step > 1:
+    if step > 1:
         note(
             "info",
-            f"The tape is reported every {book.facts.step} months, so the interval logits date an event at the "
+            f"The tape is reported every {step} months, so the interval logits date an event at the "
             "next report, and miss a default that cures between reports.",
         )
     return {
@@ -67,19 +66,21 @@ def build_intervals(book: Book) -> Frames:
         t.CUMULATIVE_INCIDENCE.name: incidence,
         t.INTERVAL_LOGITS.name: _frame(t.INTERVAL_LOGITS, _coefficients(logits)),
         t.INTERVAL_TESTS.name: _frame(t.INTERVAL_TESTS, _tests(logits)),
-        t.INTERVAL_BACKTEST.name: _frame(t.INTERVAL_BACKTEST, _backtest(logits, lives.filter(sample="test"))),
-        t.PRICE_TIMING.name: _frame(t.PRICE_TIMING, _timing(logits, lives.filter(c("sample") != "test"))),
+        t.INTERVAL_BACKTEST.name: _frame(
+            t.INTERVAL_BACKTEST, _backtest(logits, spells.filter(sample="test"))
+        ),
+        t.PRICE_TIMING.name: _frame(t.PRICE_TIMING, _timing(logits, spells.filter(c("sample") != "test"))),
     }
 
 
-def fit_logits(book: Book, lives: pl.DataFrame) -> tuple[Logits, pl.DataFrame]:
+def fit_logits(spells: pl.DataFrame, settings: ModelSettings) -> tuple[Logits, pl.DataFrame]:
     """The logits that can be fitted, and `interval_fits`. Nothing is tuned, so validation loans join in."""
-    logits, settings = {}, book.settings.models
+    logits = {}
     fits: list[tuple[Any, ...]] = []
     # By default this is ten events for each of the four standard inputs.
     least = settings.min_events * 4 // 5
     for interval in (*INTERVALS, SIX_YEARS):
-        rows = at_risk(lives, interval)
+        rows = at_risk(spells, interval)
         seen, test = rows.filter(c("sample") != "test"), rows.filter(sample="test")
         inputs = choose_inputs(seen, interval, settings.exclude)
         for event in EVENTS:
@@ -158,7 +159,7 @@ def _backtest(logits: Logits, test: pl.DataFrame) -> Rows:
                     yield model, event, age, len(loans), float(chances[event].mean()), *seen
 
 
-def _timing(logits: Logits, lives: pl.DataFrame) -> Rows:
+def _timing(logits: Logits, spells: pl.DataFrame) -> Rows:
     joined = _joined(logits)
     if len(joined) < 2:
         return
@@ -172,16 +173,16 @@ def _timing(logits: Logits, lives: pl.DataFrame) -> Rows:
                 "prices fell in every interval.",
             )
         return
-    seen = {i.name: at_risk(lives, i).select(pl.min(price_column(i.end))).item() for i in joined}
+    seen = {i.name: at_risk(spells, i).select(pl.min(price_column(i.end))).item() for i in joined}
     if beyond := [f"{1 - ratio:.0%} by months {name}" for name, ratio in seen.items() if ratio > FALLEN]:
         note(
             "warning",
             f"The house price timing chart extrapolates to a fall of {1 - FALLEN:.0%}. The deepest that the "
             f"logits learnt from are {', '.join(beyond)}.",
         )
-    low, high = np.quantile(lives[field].drop_nulls(), [0.02, 0.98])
+    low, high = np.quantile(spells[field].drop_nulls(), [0.02, 0.98])
     values = np.unique(np.linspace(low, high, 25))
-    typical = lives.select(pl.col(pl.Float64).median()).drop(field)
+    typical = spells.select(pl.col(pl.Float64).median()).drop(field)
     loans = pl.DataFrame({field: values}).join(typical, how="cross")
 
     def falling(start: float) -> pl.DataFrame:

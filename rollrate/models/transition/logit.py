@@ -30,7 +30,9 @@ _WORSE_STEPS = 3
 _NOISE_FLOOR = 2.5
 
 
-class Move(Data):
+class Equation(Data):
+    """The equation of one transition."""
+
     start: int
     end: int
     """Places in `CHAIN`."""
@@ -45,7 +47,8 @@ class Move(Data):
 class MonthlyLogit(Model):
     kind: str = "monthly_logit"
     design: Design
-    moves: list[Move]
+    moves: list[Equation]
+    """The modelled transitions. Stored models hold this name."""
     reference: list[int]
     """For each live state, the outcome that moves are measured against."""
     fixed: Array
@@ -90,7 +93,7 @@ def fit_monthly_logit(split: Split) -> MonthlyLogit:
         for end in common:
             if end != reference[-1]:
                 progress(f"logit for {LIVE[start]} to {CHAIN[end]}")
-                moves.append(_fit_move(split, design, start, end, reference[-1]))
+                moves.append(_fit_transition(split, design, start, end, reference[-1]))
         fixed[start, [*common, reference[-1]]] = 0
     if not moves:
         raise reasons[0]
@@ -117,7 +120,7 @@ def _pair(
     return x, moved[kept].astype(float), (rows["weight"].to_numpy() * thinning)[kept]
 
 
-def _fit_move(split: Split, design: Design, start: int, end: int, stay: int) -> Move:
+def _fit_transition(split: Split, design: Design, start: int, end: int, stay: int) -> Equation:
     """An adaptive lasso: a first path finds each field's strength, and a second penalises it by the inverse.
 
     One path alone must choose between shrinking the real effects and letting noise in.
@@ -163,7 +166,7 @@ def _fit_move(split: Split, design: Design, start: int, end: int, stay: int) -> 
     best = min(path, key=lambda point: point[1])[0]
     coefficients = np.zeros(len(design.terms))
     coefficients[columns] = best.coefficients
-    return Move(
+    return Equation(
         start=start,
         end=end,
         intercept=best.intercept,

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from rollrate.models.chains.transitions import MOVE
+from rollrate.models.chains.transitions import TRANSITION
 from rollrate.models.learning.model import Model
 from rollrate.models.transition.logit import MonthlyLogit
 from rollrate.panel.states import CHAIN
@@ -11,7 +11,7 @@ from rollrate.tables import Column, Frames, Table
 MONTHLY_LOADINGS = Table(
     "monthly_loadings",
     "The terms that the monthly logit kept for each move.",
-    (*MOVE, Column("term", "text", "The feature and the part of it.")),
+    (*TRANSITION, Column("term", "text", "The feature and the part of it.")),
     (
         Column("field", "text", "The feature."),
         Column("loading", "number", "Change in the move's log odds for one standard deviation of the term."),
@@ -20,7 +20,7 @@ MONTHLY_LOADINGS = Table(
 MONTHLY_LASSO_PATH = Table(
     "monthly_lasso_path",
     "The penalties tried for each move of the monthly logit.",
-    (*MOVE, Column("penalty", "number", "The lasso penalty.")),
+    (*TRANSITION, Column("penalty", "number", "The lasso penalty.")),
     (
         Column("terms", "count", "Terms that are not zero."),
         Column("score", "number", "Log loss or AUC on the validation loans, as models.select_by says."),

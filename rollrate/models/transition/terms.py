@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from rollrate.features.catalogue import market_features
 from rollrate.models.learning.design import (
     CALENDAR_MONTH,
     Term,
@@ -16,9 +17,7 @@ from rollrate.models.learning.design import (
 )
 from rollrate.models.learning.task import Split
 
-_AGE_KNOTS = {"consumer": range(6, 121, 6), "mortgage": (6, 12, 18, 24, 36, 48, 60, 84, 120, 180, 240)}
-# Scenarios move these, so their splines reach the ends of what was seen.
-MARKET = ("incentive", "mean_incentive", "sato", "house_price_change", "indexed_ltv", "unemployment")
+# Scenarios move the market's features, so their splines reach the ends of what was seen.
 _MARKET_KNOTS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97)
 _BANDED = ("score", "original_balance", "rate")
 
@@ -29,7 +28,7 @@ def candidate_terms(split: Split) -> Iterator[Term]:
     for field in fields:
         if field == "age":
             yield from _age_terms(split, fields)
-        elif field in MARKET:
+        elif field in market_features():
             yield from spline(rows, field, quantiles(rows, field, _MARKET_KNOTS), tail=0.001)
         elif field == "vintage":
             # Steps, so that a year not yet seen keeps the latest one's effect.
@@ -53,7 +52,7 @@ def candidate_terms(split: Split) -> Iterator[Term]:
 
 def _age_terms(split: Split, fields: list[str]) -> Iterator[Term]:
     """A spline for all loans, and one more for each of the next two commonest terms."""
-    terms = spline(split.train, "age", _AGE_KNOTS[split.asset_class], tail=0.001)
+    terms = spline(split.train, "age", split.lending.age_knots, tail=0.001)
     yield from terms
     if "term" in fields:
         common = levels(split.train.select("weight", pl.col("term").cast(pl.String)), "term")

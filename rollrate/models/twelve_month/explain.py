@@ -6,7 +6,7 @@ import polars as pl
 from rollrate.models.learning.design import levels, quantiles
 from rollrate.models.learning.model import Model
 from rollrate.models.learning.tables import FIELD, MODEL
-from rollrate.models.twelve_month.task import STATE
+from rollrate.models.learning.task import log_losses
 from rollrate.panel.states import OUTCOMES
 from rollrate.progress import progress
 from rollrate.tables import Column, Table
@@ -42,7 +42,7 @@ def explain(name: str, model: Model, rows: pl.DataFrame, seed: int) -> pl.DataFr
     rows = rows.select(*model.inputs, "outcome")[
         random.choice(len(rows), min(len(rows), _PERMUTED_ROWS), p=chances)
     ]
-    few, base = rows.head(_IMPACT_ROWS), STATE.losses(rows, model.predict(rows)).mean()
+    few, base = rows.head(_IMPACT_ROWS), log_losses(rows, model.predict(rows)).mean()
     rows, found = rows.with_columns(weight=1.0), []
     for field in (field for field in model.inputs if rows[field].drop_nulls().n_unique() > 1):
         progress(f"explaining the {name}: {field}")
@@ -59,6 +59,6 @@ def explain(name: str, model: Model, rows: pl.DataFrame, seed: int) -> pl.DataFr
         )
         impact = np.abs(np.diff(swept.reshape(len(values), len(few), -1), axis=0)).mean(axis=(0, 1))
         found.append(
-            (name, field, STATE.losses(rows, model.predict(shuffled)).mean() / base - 1, *impact.tolist())
+            (name, field, log_losses(rows, model.predict(shuffled)).mean() / base - 1, *impact.tolist())
         )
     return pl.DataFrame(found, schema=STATE_FIELDS.schema, orient="row")

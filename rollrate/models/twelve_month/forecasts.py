@@ -1,19 +1,19 @@
 """Each model's 12-month probabilities for test loans and for the latest month, and the test of its PD grades."""
 
 from collections.abc import Iterator
+from datetime import date
 from functools import partial
 
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.features.build import FEATURES
 from rollrate.models.learning.measures import jeffreys
 from rollrate.models.learning.model import Model
 from rollrate.models.learning.tables import MODEL
-from rollrate.models.twelve_month.task import STATE, unlabelled, with_outcomes
+from rollrate.models.twelve_month.task import TwelveMonthTask, unlabelled, with_outcomes
 from rollrate.panel.states import OUTCOMES
-from rollrate.panel.tables import LABELS, LOAN_ID, MONTH
+from rollrate.panel.tables import LOAN_ID, MONTH
+from rollrate.spread import Spread, in_turn
 from rollrate.tables import Column, Table
 
 c = pl.col
@@ -42,15 +42,20 @@ PD_GRADES = Table(
 )
 
 
-def forecasts(book: Book, models: dict[str, Model]) -> Iterator[pl.DataFrame]:
-    return book.map_shards(partial(_forecast_shard, models))
+def forecasts(
+    task: TwelveMonthTask, models: dict[str, Model], spread: Spread = in_turn
+) -> Iterator[pl.DataFrame]:
+    """`state_forecasts`, a shard at a time."""
+    shards = zip(task.features, task.labels, strict=True)
+    return spread([partial(_forecast_shard, models, *shard, task.facts.cut_off) for shard in shards])
 
 
-def _forecast_shard(models: dict[str, Model], book: Book, index: int) -> pl.DataFrame:
-    features, labels = (book.parts(table.name)[index] for table in (FEATURES, LABELS))
+def _forecast_shard(
+    models: dict[str, Model], features: pl.LazyFrame, labels: pl.LazyFrame, cut_off: date
+) -> pl.DataFrame:
     samples = {
         "test": with_outcomes(features, labels).filter(sample="test").collect(),
-        "latest": unlabelled(book, features).collect(),
+        "latest": unlabelled(features, cut_off).collect(),
     }
     names = [f"p_{outcome}" for outcome in OUTCOMES]
     return pl.concat(
@@ -62,12 +67,13 @@ def _forecast_shard(models: dict[str, Model], book: Book, index: int) -> pl.Data
     )
 
 
-def pd_grades(book: Book, model: Model) -> pl.DataFrame:
-    """A hash gives each loan a place in its history, and the loan counts only if it lasted that long.
+def pd_grades(task: TwelveMonthTask, model: Model) -> pl.DataFrame:
+    """Set a model's PDs against the test loans' defaults, by grade.
 
+    A hash gives each loan a place in its history, and the loan counts only if it lasted that long.
     Drawing from each loan's own rows would favour short lives, and so overstate defaults.
     """
-    shards = [shard.filter(sample="test") for shard in STATE.labelled(book)]
+    shards = [shard.filter(sample="test") for shard in task.labelled()]
     elapsed = (pl.int_range(pl.len()).over("loan_id")).alias("elapsed")
     span = (
         pl.concat(shard.select(elapsed) for shard in shards)
@@ -76,8 +82,8 @@ def pd_grades(book: Book, model: Model) -> pl.DataFrame:
         .item()
         or 0
     )
-    drawn = elapsed == (c("loan_id").hash(book.settings.seed) % (int(span) + 1)).cast(pl.Int64)
-    rows = STATE.judged(book, pl.concat(shard.filter(drawn).collect() for shard in shards))
+    drawn = elapsed == (c("loan_id").hash(task.settings.seed) % (int(span) + 1)).cast(pl.Int64)
+    rows = task.judged(pl.concat(shard.filter(drawn).collect() for shard in shards))
     default = OUTCOMES.index("default")
     pd = model.predict(rows)[:, default]
     edges = [f"{100 * edge:g}%" for edge in (0, *_GRADE_EDGES, 1)]

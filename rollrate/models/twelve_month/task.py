@@ -1,21 +1,23 @@
 """The 12-month task. Its champion supplies the loss distribution's PDs."""
 
 from collections.abc import Iterator
+from datetime import date
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.features.build import FEATURES, INPUTS
+from rollrate.features.build import INPUTS
 from rollrate.models.learning.task import Task
 from rollrate.models.twelve_month.fits import fit_base_rates, fit_boosting, fit_logit, fit_state_network
 from rollrate.panel.labels import HORIZON
+from rollrate.panel.panel import Panel
 from rollrate.panel.states import LIVE, OUTCOMES
-from rollrate.panel.tables import LABELS, LOANS
+from rollrate.settings import Settings
+from rollrate.tables import Shards
 
 c = pl.col
 
 
-class StateTask(Task):
+class TwelveMonthTask(Task):
     name = "state"
     title = "12-month"
     outcomes = OUTCOMES
@@ -23,27 +25,30 @@ class StateTask(Task):
     watched = ("default",)
     charted = ("month", "age", "score", "rate", "indexed_ltv", "dti", "income")
 
-    def __init__(self) -> None:
-        self.fitters = {
-            "base_rates": fit_base_rates,
-            "logit": fit_logit,
-            "boosting": fit_boosting,
-            "network": fit_state_network,
-        }
+    fitters = {
+        "base_rates": fit_base_rates,
+        "logit": fit_logit,
+        "boosting": fit_boosting,
+        "network": fit_state_network,
+    }
+
+    def __init__(self, panel: Panel, features: Shards, labels: Shards, settings: Settings) -> None:
+        super().__init__(panel.facts, settings)
+        self.loans, self.features, self.labels = panel.loans, features, labels
 
     def candidates(self) -> list[str]:
         return [column.name for column in INPUTS]
 
-    def most_rows(self, book: Book) -> int:
+    def most_rows(self) -> int:
         """Neighbouring rows share 11 of their 12 months, so a few for each loan say nearly all there is."""
-        loans = book.scan(LOANS).select(pl.len()).collect().item()
-        return min(book.settings.models.max_rows, max(20_000, 8 * loans))
+        loans = self.loans.select(pl.len()).collect().item()
+        return min(self.settings.models.max_rows, max(20_000, 8 * loans))
 
-    def labelled(self, book: Book) -> Iterator[pl.LazyFrame]:
-        return (with_outcomes(features, labels) for features, labels in book.shards(FEATURES, LABELS))
+    def labelled(self) -> Iterator[pl.LazyFrame]:
+        return map(with_outcomes, self.features, self.labels)
 
-    def latest(self, book: Book) -> pl.DataFrame:
-        return pl.concat(unlabelled(book, features).collect() for (features,) in book.shards(FEATURES))
+    def latest(self) -> pl.DataFrame:
+        return pl.concat(unlabelled(shard, self.facts.cut_off).collect() for shard in self.features)
 
 
 def with_outcomes(features: pl.LazyFrame, labels: pl.LazyFrame) -> pl.LazyFrame:
@@ -51,9 +56,6 @@ def with_outcomes(features: pl.LazyFrame, labels: pl.LazyFrame) -> pl.LazyFrame:
     return features.join(coded, on=["loan_id", "month"], maintain_order="left")
 
 
-def unlabelled(book: Book, features: pl.LazyFrame) -> pl.LazyFrame:
+def unlabelled(features: pl.LazyFrame, cut_off: date) -> pl.LazyFrame:
     """The rows at the cut-off. Loans already in default need no forecast."""
-    return features.filter(c("month") == book.facts.cut_off, c("state").is_in(LIVE[:3]))
-
-
-STATE = StateTask()
+    return features.filter(c("month") == cut_off, c("state").is_in(LIVE[:3]))

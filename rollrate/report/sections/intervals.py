@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.survival import tables as t
 from rollrate.models.survival.spells import EVENTS, INTERVALS, SIX_YEARS
 from rollrate.models.survival.study import ALL_INPUTS, FALLEN
 from rollrate.report.blocks import Block, Grid, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import show
+from rollrate.storage.results import Results
 
 c = pl.col
 # Each term's name, and the change in it that a coefficient is shown for.
@@ -30,7 +30,7 @@ _TERMS = {
 _MODELS = {"intervals": "intervals", "six_years": "single logit"}
 
 
-def _finding(book: Book) -> str:
+def _finding(book: Results) -> str:
     found = []
     if len(rows := book.read(t.INTERVAL_BACKTEST).filter(model="intervals", event="default")):
         last = rows.row(-1, named=True)
@@ -51,7 +51,7 @@ def _finding(book: Book) -> str:
     return " ".join(found)
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     fits = book.read(t.INTERVAL_FITS)
     if fits.is_empty():
         return
@@ -91,7 +91,7 @@ def _blocks(book: Book) -> Iterator[Block]:
         yield from _coefficients(book, event, fits)
 
 
-def _timing(book: Book) -> Iterator[Block]:
+def _timing(book: Results) -> Iterator[Block]:
     rows = book.read(t.PRICE_TIMING)
     if rows.is_empty():
         return
@@ -112,7 +112,7 @@ def _timing(book: Book) -> Iterator[Block]:
     )
 
 
-def _coefficients(book: Book, event: str, fits: pl.DataFrame) -> Iterator[Block]:
+def _coefficients(book: Results, event: str, fits: pl.DataFrame) -> Iterator[Block]:
     logits = book.read(t.INTERVAL_LOGITS).filter(event=event)
     if logits.is_empty():
         return

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.features.pools import POOL_MONTHS, annual
 from rollrate.months import shift_month
 from rollrate.panel.states import EXITS, LIVE
@@ -13,12 +12,13 @@ from rollrate.report.blocks import Block, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money, show
 from rollrate.report.sections.strata import stratification, vintage_curves
+from rollrate.storage.results import Results
 
 c = pl.col
 _MONTH = Axis("month", "Month", "month")
 
 
-def _standing(book: Book) -> pl.DataFrame:
+def _standing(book: Results) -> pl.DataFrame:
     """Loans and amounts by where each stands at the cut-off."""
     group = (
         pl.when(c("standing") == "censored")
@@ -43,7 +43,7 @@ def _standing(book: Book) -> pl.DataFrame:
     )
 
 
-def _speeds(book: Book) -> pl.DataFrame:
+def _speeds(book: Results) -> pl.DataFrame:
     defaulted = c("begin_balance").filter(c("state") == "liquidated").sum()
     months = (
         book.read(BOOK_MONTHS).group_by("month").agg(c("begin_balance", "prepaid").sum(), defaulted=defaulted)
@@ -56,7 +56,7 @@ def _loans(groups: pl.DataFrame, noun: str = "loan") -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _headline(book: Book) -> Iterator[Tile]:
+def _headline(book: Results) -> Iterator[Tile]:
     live = _standing(book).filter("live")
     balance, currency = float(live["balance"].sum()), book.facts.currency
     if live.is_empty():
@@ -78,7 +78,7 @@ def _headline(book: Book) -> Iterator[Tile]:
             )
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     unit, standing = money_unit(book.facts.currency), _standing(book)
     if not standing["live"].any():
         yield Text(
@@ -104,7 +104,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     yield from stratification(book)
 
 
-def _history(book: Book, unit: str) -> Iterator[Block]:
+def _history(book: Results, unit: str) -> Iterator[Block]:
     months = book.read(BOOK_MONTHS).filter(~c("state").is_in(EXITS))
     states = pl.DataFrame({"state": [state for state in (*LIVE, "unknown") if state in months["state"]]})
     cells = (

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.features.build import FEATURES
 from rollrate.macro.series import MACRO
 from rollrate.panel.tables import LABELS, LINE_COUNTS, PANEL, QUALITY, RAW, REJECTS
 from rollrate.report.blocks import Block, Section, Text, grid
+from rollrate.storage.results import Results
 
 _FATES = {
     "kept": "Kept",
@@ -19,7 +19,7 @@ _FATES = {
 }
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     counts, quality = book.read(LINE_COUNTS), book.read(QUALITY)
     rows = book.scan(PANEL).select(pl.len()).collect().item()
     yield Text(f"{counts['lines'].sum():,} lines were read, and gave a panel of {rows:,} loan-months.")

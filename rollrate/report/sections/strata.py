@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.months import month_number, months_between
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import LOANS
 from rollrate.report.blocks import Block, Heading, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit
+from rollrate.storage.results import Results
 
 c = pl.col
 _MOST_ROWS = 12
@@ -51,7 +51,7 @@ def _cuts() -> Iterator[tuple[str, pl.Expr, pl.Expr | None]]:
         yield title, c(name), None
 
 
-def stratification(book: Book) -> Iterator[Block]:
+def stratification(book: Results) -> Iterator[Block]:
     """The live loans by balance, or if there are none, all loans by original balance."""
     loans = book.scan(LOANS)
     live = loans.filter(c("standing").is_in(["live", "carried"]))
@@ -95,7 +95,7 @@ def stratification(book: Book) -> Iterator[Block]:
         )
 
 
-def vintage_curves(book: Book) -> Iterator[Block]:
+def vintage_curves(book: Results) -> Iterator[Block]:
     """Each vintage is drawn as far as the age that its youngest loan had reached at the cut-off."""
     loans = book.scan(LOANS).filter(c("original_balance") > 0).drop_nulls("origination_month")
     loans = loans.with_columns(vintage=c("origination_month").dt.year().cast(pl.String))

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.chains.absorption import ABSORPTION, FEW_EXITS, N_STEP
 from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, heatmap
 from rollrate.report.formats import show
 from rollrate.report.sections.chains.wording import STATE, by_segment
+from rollrate.storage.results import Results
 
 c = pl.col
 _MOST_MATRICES = 4
@@ -38,7 +38,7 @@ def _finding(whole: pl.DataFrame) -> str:
     )
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     absorption = book.read(ABSORPTION)
     if absorption.is_empty():
         return

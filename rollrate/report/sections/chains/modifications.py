@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.chains.homogeneity import SIGNIFICANCE
 from rollrate.models.chains.modification_rows import KINDS
 from rollrate.models.chains.modifications import (
@@ -23,6 +22,7 @@ from rollrate.report.formats import STATE_NAMES, money_unit, show
 from rollrate.report.sections.chains.map_charts import segment_map
 from rollrate.report.sections.chains.segments import summary_grid
 from rollrate.report.sections.chains.wording import STATE, by_segment, capitalised, period
+from rollrate.storage.results import Results
 
 c = pl.col
 _NAMES = {"modified": "After modification", "unmodified": "Not yet modified"}
@@ -36,7 +36,7 @@ _NOT_CAUSAL = (
 )
 
 
-def _finding(book: Book, whole: pl.DataFrame) -> str:
+def _finding(book: Results, whole: pl.DataFrame) -> str:
     dated = book.scan(MODIFICATIONS).select(pl.len()).collect().item()
     text = f"The tapes show {dated:,} loans being modified. " if dated > 1 else ""
     for row in (
@@ -53,7 +53,7 @@ def _finding(book: Book, whole: pl.DataFrame) -> str:
     return f"{text}No difference between the two groups is shown at the 5% level."
 
 
-def _comparison(book: Book, study: pl.DataFrame) -> Iterator[Block]:
+def _comparison(book: Results, study: pl.DataFrame) -> Iterator[Block]:
     whole = study.filter(segment=WHOLE_BOOK)
     yield Text(f"{_finding(book, whole)} {_NOT_CAUSAL}")
     columns = {"from_state": ("From", "text"), "n_modified": ("Moves, modified", "count")}
@@ -107,7 +107,7 @@ def _reached(curve: pl.DataFrame, months: int) -> str:
     return "{:.0%} ({:.0%} to {:.0%})".format(*known.select("cumulative_redefault", "low", "high").row(0))
 
 
-def _redefaults(book: Book, curves: pl.DataFrame) -> Iterator[Block]:
+def _redefaults(book: Results, curves: pl.DataFrame) -> Iterator[Block]:
     loans = book.read(MODIFICATIONS)
     pooled = incidence(loans, book.facts.step, book.settings.chains.redefault_months)
     groups = {"All kinds": (loans, pooled)}
@@ -149,7 +149,7 @@ def _redefaults(book: Book, curves: pl.DataFrame) -> Iterator[Block]:
     )
 
 
-def _maps(book: Book) -> Iterator[Block]:
+def _maps(book: Results) -> Iterator[Block]:
     tables = (MODIFICATION_MAPS.summary, MODIFICATION_MAPS.profiles, MODIFICATION_MAPS.nodes)
     summaries, profiles, nodes = map(book.read, tables)
     if "modified" not in summaries["population"]:
@@ -168,7 +168,7 @@ def _maps(book: Book) -> Iterator[Block]:
         yield segment_map(f"Map of {name} loans", nodes.filter(population=name), summary["segment"].to_list())
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     study, curves = book.read(MODIFICATION_STUDY), book.read(REDEFAULT_CURVES)
     if len(study):
         yield from _comparison(book, study)

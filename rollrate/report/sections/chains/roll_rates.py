@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.chains.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIGNIFICANCE, observed_states
 from rollrate.models.chains.transitions import TRANSITIONS, TRANSITIONS_BY_YEAR, book_matrix
 from rollrate.models.segments.tables import BOOK_MAP
@@ -13,6 +12,7 @@ from rollrate.report.blocks import Block, Grid, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, heatmap, plot
 from rollrate.report.formats import STATE_NAMES, show
 from rollrate.report.sections.chains.wording import STATE, by_segment, labels, period
+from rollrate.storage.results import Results
 
 c = pl.col
 _KEY_MOVES = {
@@ -30,7 +30,7 @@ _QUESTIONS = {
 _MOST_PAIRS = 15
 
 
-def _finding(book: Book, matrix: pl.DataFrame) -> str:
+def _finding(book: Results, matrix: pl.DataFrame) -> str:
     text = f"The rates rest on {matrix['n'].sum():,} moves, each over one {period(book)}."
     if len(current := matrix.filter(from_state="current", basis="observed")):
         late, prepaid = (
@@ -51,7 +51,7 @@ def _finding(book: Book, matrix: pl.DataFrame) -> str:
     return text
 
 
-def _whole_book(book: Book, matrix: pl.DataFrame) -> Iterator[Block]:
+def _whole_book(book: Results, matrix: pl.DataFrame) -> Iterator[Block]:
     for title, column in (("number", "probability"), ("balance", "balance_probability")):
         yield heatmap(
             f"Roll rates over one {period(book)}, by {title}",
@@ -69,8 +69,8 @@ def _whole_book(book: Book, matrix: pl.DataFrame) -> Iterator[Block]:
     )
 
 
-def _segments(book: Book) -> Grid:
-    moves = {move: title for move, title in _KEY_MOVES.items() if move[0] in observed_states(book)}
+def _segments(book: Results) -> Grid:
+    moves = {move: title for move, title in _KEY_MOVES.items() if move[0] in observed_states(book.facts)}
     rows = []
     for (label,), matrix in (
         by_segment(book, book.read(TRANSITIONS)).partition_by("label", as_dict=True).items()
@@ -93,8 +93,8 @@ def _segments(book: Book) -> Grid:
     )
 
 
-def _years(book: Book) -> Iterator[Block]:
-    years = book.read(TRANSITIONS_BY_YEAR).filter(c("from_state").is_in(observed_states(book)))
+def _years(book: Results) -> Iterator[Block]:
+    years = book.read(TRANSITIONS_BY_YEAR).filter(c("from_state").is_in(observed_states(book.facts)))
     rolled = "dpd60" if book.facts.step == 1 else "dpd90"
     for start, ends, fewest in (("current", ["dpd30", "prepaid"], 200), ("dpd30", ["current", rolled], 10)):
         rows = years.filter(from_state=start).filter(
@@ -121,7 +121,7 @@ def _verdict(p_value: str) -> pl.Expr:
     )
 
 
-def _tests(book: Book) -> Iterator[Block]:
+def _tests(book: Results) -> Iterator[Block]:
     tests, pairs = book.read(CHAIN_TESTS), book.read(HOMOGENEITY_TESTS)
     if tests.is_empty():
         return
@@ -162,8 +162,8 @@ def _tests(book: Book) -> Iterator[Block]:
         )
 
 
-def _blocks(book: Book) -> Iterator[Block]:
-    matrix = book_matrix(book).filter(c("from_state").is_in(LIVE))
+def _blocks(book: Results) -> Iterator[Block]:
+    matrix = book_matrix(book.read(TRANSITIONS)).filter(c("from_state").is_in(LIVE))
     if matrix.is_empty():
         return
     yield Text(_finding(book, matrix))

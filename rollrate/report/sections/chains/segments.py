@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.fields import FIELDS
 from rollrate.models.chains.homogeneity import SIGNIFICANCE, compare
 from rollrate.models.segments.profiles import noun
@@ -14,6 +13,7 @@ from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import Format, money_unit, show
 from rollrate.report.sections.chains.map_charts import Plane, segment_map, small_maps
 from rollrate.report.sections.chains.wording import capitalised, labels
+from rollrate.storage.results import Results
 
 c = pl.col
 _LEADING_FIELDS = 4
@@ -124,7 +124,7 @@ def _finding(summary: pl.DataFrame) -> str:
     return f"{found} The share that has ever defaulted runs from {low} to {high}{doubt}."
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     summary = book.read(BOOK_MAP.summary)
     if summary.is_empty():
         return

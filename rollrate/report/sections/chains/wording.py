@@ -2,16 +2,16 @@
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.models.segments.tables import BOOK_MAP
 from rollrate.report.formats import STATE_NAMES
+from rollrate.storage.results import Results
 
 STATE = pl.col("from_state").replace(STATE_NAMES)
 """The starting state, as a reader sees it."""
 
 
-def period(book: Book) -> str:
+def period(book: Results) -> str:
     return {1: "month", 3: "quarter"}.get(book.facts.step, f"period of {book.facts.step} months")
 
 
@@ -24,7 +24,7 @@ def labels(summary: pl.DataFrame) -> dict[str, str]:
     return {name: f"{place}. {capitalised(name)}" for place, name in enumerate(summary["segment"], 1)}
 
 
-def by_segment(book: Book, frame: pl.DataFrame) -> pl.DataFrame:
+def by_segment(book: Results, frame: pl.DataFrame) -> pl.DataFrame:
     """The rows of the whole book and then of each segment, largest first, with a `label`."""
     named = {WHOLE_BOOK: "Whole book"} | labels(book.read(BOOK_MAP.summary))
     order = pl.DataFrame({"segment": list(named), "label": list(named.values())})

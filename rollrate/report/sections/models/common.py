@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.learning import tables as t
 from rollrate.report.blocks import Block, Grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import Format, show
+from rollrate.storage.results import Results
 
 c = pl.col
 SAMPLES = {"test": "test loans", "out_of_time": "out of time"}
@@ -29,7 +29,7 @@ def spoken(column: str) -> pl.Expr:
     return c(column).str.replace_all("_", " ")
 
 
-def champion_name(book: Book, task: str) -> str | None:
+def champion_name(book: Results, task: str) -> str | None:
     """The name that the champion has in the validation tables."""
     scored = book.read(t.MODEL_SCORES).filter(task=task)["model"]
     named = book.read(t.CHAMPIONS).filter(task=task)["model"]
@@ -37,7 +37,7 @@ def champion_name(book: Book, task: str) -> str | None:
 
 
 def score_grid(
-    book: Book, task: str, title: str, metrics: Mapping[str, tuple[str, Format]], caption: str = ""
+    book: Results, task: str, title: str, metrics: Mapping[str, tuple[str, Format]], caption: str = ""
 ) -> Grid:
     """A row for each sample and model, with each of the `metrics` and its 95% interval."""
     scores = book.read(t.MODEL_SCORES).filter(c("task") == task, c("sample").is_in(list(SAMPLES)))
@@ -74,7 +74,7 @@ def score_grid(
     )
 
 
-def calibration(book: Book, task: str, model: str, outcome: str, label: str) -> Iterator[Block]:
+def calibration(book: Results, task: str, model: str, outcome: str, label: str) -> Iterator[Block]:
     rows = book.read(t.MODEL_CALIBRATION).filter(task=task, model=model, outcome=outcome)
     if len(rows):
         yield plot(
@@ -90,7 +90,7 @@ def calibration(book: Book, task: str, model: str, outcome: str, label: str) -> 
         )
 
 
-def by_year(book: Book, task: str, model: str, metric: str, title: str) -> Iterator[Block]:
+def by_year(book: Results, task: str, model: str, metric: str, title: str) -> Iterator[Block]:
     rows = book.read(t.MODEL_SCORES_BY_YEAR).filter(task=task, model=model, metric=metric)
     if len(rows):
         yield plot(
@@ -106,7 +106,7 @@ def by_year(book: Book, task: str, model: str, metric: str, title: str) -> Itera
 
 
 def fit_charts(
-    book: Book, task: str, models: list[str], outcome: str, label: str, fields: tuple[str, ...]
+    book: Results, task: str, models: list[str], outcome: str, label: str, fields: tuple[str, ...]
 ) -> Iterator[Block]:
     """Observed against fitted rates on test loans, along each field."""
     fit = book.read(t.MODEL_FIT).filter(c("task") == task, c("outcome") == outcome, c("model").is_in(models))
@@ -135,7 +135,7 @@ def fit_charts(
         )
 
 
-def learning_curve(book: Book, task: str, model: str, loss: str) -> Iterator[Block]:
+def learning_curve(book: Results, task: str, model: str, loss: str) -> Iterator[Block]:
     rows = book.read(t.MODEL_HISTORY).filter(
         c("task") == task, c("model") == model, c("curve").str.ends_with("_loss")
     )

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.transition.tables import MONTHLY_LASSO_PATH, MONTHLY_LOADINGS
 from rollrate.report.blocks import Block, Heading, Section, Text
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES
 from rollrate.report.sections.models import common
+from rollrate.storage.results import Results
 
 c = pl.col
 _MOVES = {"dpd30": "Falling behind", "prepaid": "Prepayment"}
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     champion = common.champion_name(book, "monthly")
     if champion is None:
         return

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
-from rollrate.features.build import ORIGINATION
+from rollrate.features.catalogue import ORIGINATION
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.models.common import spoken
+from rollrate.storage.results import Results
 
 c = pl.col
 _TASKS = {"monthly": "Next month's state", "state": "State after 12 months", "prepayment": "Pool prepayment"}
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     champions = book.read(CHAMPIONS)
     if champions.is_empty():
         yield Text(

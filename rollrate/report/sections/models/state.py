@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.models.learning.tables import MODEL_ROC
 from rollrate.models.twelve_month.explain import STATE_FIELDS
 from rollrate.models.twelve_month.forecasts import PD_GRADES, STATE_FORECASTS
 from rollrate.report.blocks import Block, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.models import common
+from rollrate.storage.results import Results
 
 c = pl.col
 _FIELDS_SHOWN = 10
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     champion = common.champion_name(book, "state")
     if champion is None:
         return
@@ -79,7 +79,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     yield from _explanations(book)
 
 
-def _explanations(book: Book) -> Iterator[Block]:
+def _explanations(book: Results) -> Iterator[Block]:
     fields = book.read(STATE_FIELDS).with_columns(common.spoken("field"))
     if fields.is_empty():
         return

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from rollrate.book import Book
 from rollrate.models.prepayment import tables as t
 from rollrate.report.blocks import Block, Heading, Section
 from rollrate.report.sections.models.common import champion_name
 from rollrate.report.sections.prepayment import drivers, errors, outlook
+from rollrate.storage.results import Results
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     champion = champion_name(book, "prepayment")
     if champion is None:
         return

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.features.build import INPUTS
 from rollrate.features.pools import annual
 from rollrate.models.prepayment import tables as t
@@ -12,6 +11,7 @@ from rollrate.report.blocks import Block, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import Format
 from rollrate.report.sections.models.common import spoken
+from rollrate.storage.results import Results
 
 c = pl.col
 _NAMED_INPUTS = 6
@@ -36,7 +36,7 @@ def _name(field: str) -> str:
     return _NAMES.get(field, field.replace("_", " "))
 
 
-def blocks(book: Book, champion: str) -> Iterator[Block]:
+def blocks(book: Results, champion: str) -> Iterator[Block]:
     yield from _selection(book)
     curves = book.read(t.POOL_DEPENDENCE)
     shown = champion if champion in curves["model"] else "two_factor"
@@ -58,7 +58,7 @@ def blocks(book: Book, champion: str) -> Iterator[Block]:
         )
 
 
-def _selection(book: Book) -> Iterator[Block]:
+def _selection(book: Results) -> Iterator[Block]:
     path, norms = book.read(t.POOL_LASSO_PATH), book.read(t.POOL_INPUT_NORMS)
     if len(path) < 2:
         return

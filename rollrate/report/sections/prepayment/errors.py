@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.report.blocks import Block
 from rollrate.report.charts import Axis, heatmap, plot
 from rollrate.report.formats import short_money
 from rollrate.report.sections.prepayment.rows import pooled_cpr, scored
+from rollrate.storage.results import Results
 
 c = pl.col
 _BANDS = 4
@@ -23,7 +23,7 @@ _LABELS = {
 }
 
 
-def blocks(book: Book, champion: str) -> Iterator[Block]:
+def blocks(book: Results, champion: str) -> Iterator[Block]:
     rows = scored(book, "test", [champion]).with_columns(year=c("month").dt.year())
     if rows.is_empty():
         return

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.features.pools import POOL_MONTHS
 from rollrate.models.learning.tables import MODEL_SCORES
 from rollrate.models.prepayment.tables import POOL_FORECASTS
@@ -14,6 +13,7 @@ from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, show
 from rollrate.report.sections.models.common import score_grid
 from rollrate.report.sections.prepayment.rows import pooled_cpr, scored
+from rollrate.storage.results import Results
 
 c = pl.col
 _POOLS_SHOWN = 8
@@ -22,7 +22,7 @@ _SLIGHT_BALANCE = 0.01
 _SAMPLES = {"test": "on test pools", "out_of_time": "out of time"}
 
 
-def blocks(book: Book, champion: str) -> Iterator[Block]:
+def blocks(book: Results, champion: str) -> Iterator[Block]:
     latest = book.scan(POOL_FORECASTS).filter(model=champion, sample="latest").collect()
     year = book.scan(POOL_MONTHS).filter(c("month") > shift_month(book.facts.cut_off, -12)).collect()
     yield Text(" ".join([*_forecast(latest, year), *_record(book, champion)]))
@@ -77,7 +77,7 @@ def _forecast(latest: pl.DataFrame, year: pl.DataFrame) -> Iterator[str]:
         )
 
 
-def _record(book: Book, champion: str) -> Iterator[str]:
+def _record(book: Results, champion: str) -> Iterator[str]:
     scores = book.read(MODEL_SCORES).filter(task="prepayment", model=champion)
     value = {(sample, metric): x for sample, metric, x in scores["sample", "metric", "value"].rows()}
     name = "an earlier version" if champion == "champion" else f"the {champion.replace('_', '-')} model"

@@ -2,14 +2,14 @@
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.features.pools import POOL_MONTHS, annual
 from rollrate.models.prepayment.tables import POOL_FORECASTS
+from rollrate.storage.results import Results
 
 c = pl.col
 
 
-def scored(book: Book, sample: str, models: list[str]) -> pl.DataFrame:
+def scored(book: Results, sample: str, models: list[str]) -> pl.DataFrame:
     """Rows of `pool_months`, with each `model` and its `forecast` SMM."""
     forecasts = book.scan(POOL_FORECASTS).filter(c("sample") == sample, c("model").is_in(models))
     return (

@@ -6,12 +6,12 @@ import polars as pl
 
 from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
-from rollrate.book import Book
 from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_FIT
 from rollrate.report.blocks import Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
 from rollrate.report.sections.risk.wording import assumed, marked, spoken
+from rollrate.storage.results import Results
 
 c = pl.col
 _REASONS = {
@@ -33,7 +33,7 @@ _AMOUNTS = {
 }
 
 
-def _headline(book: Book) -> Iterator[Tile]:
+def _headline(book: Results) -> Iterator[Tile]:
     loans = book.read(ALLOWANCE)
     if len(loans):
         yield Tile(
@@ -43,7 +43,7 @@ def _headline(book: Book) -> Iterator[Tile]:
         )
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     loans, currency = book.read(ALLOWANCE), book.facts.currency
     if len(loans):
         total, settings = loans.select(_SUMS).row(0, named=True), book.settings.ecl
@@ -85,7 +85,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     yield from _severity(book)
 
 
-def _movement(book: Book) -> Iterator[Block]:
+def _movement(book: Results) -> Iterator[Block]:
     moves = book.read(ALLOWANCE_MOVEMENT)
     if moves.is_empty():
         return
@@ -101,7 +101,7 @@ def _movement(book: Book) -> Iterator[Block]:
     )
 
 
-def _severity(book: Book) -> Iterator[Block]:
+def _severity(book: Results) -> Iterator[Block]:
     row, fit = book.read(SEVERITY).row(0, named=True), book.read(SEVERITY_FIT)
     yield Heading("Severity")
     text = f"Severity is {row['basis']}: {row['source']}."

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
 from rollrate.report.sections.risk.wording import marked
+from rollrate.storage.results import Results
 
 c = pl.col
 _SERIES = {"hindsight": "with hindsight", "matrix": "matrix"}
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     summary, currency = book.read(BACKTEST_SUMMARY), book.facts.currency
     if summary.is_empty():
         return

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.cashflows.build import speeds
 from rollrate.cashflows.tables import (
     PROJECTION,
@@ -16,13 +15,14 @@ from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money
 from rollrate.report.sections.risk.wording import marked, other_scenarios, parameter_name, spoken
+from rollrate.storage.results import Results
 
 c = pl.col
 # Speeds on the last remnant of a book say nothing, so each chart ends once this share of it is left.
 _LEFT = {"end_balance": 0.002, "cumulative_loss": 0.002, "cpr": 0.1, "cdr": 0.1}
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     summary, currency = book.read(PROJECTION_SUMMARY), book.facts.currency
     if summary.is_empty():
         return
@@ -65,7 +65,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     )
 
 
-def _curve(book: Book, title: str, axis: Axis) -> Block:
+def _curve(book: Results, title: str, axis: Axis) -> Block:
     """Expected values by month, or by quarter where loans move only once a quarter."""
     flows, step = book.read(PROJECTION), book.facts.step
     period = (pl.int_range(pl.len()).over("scenario") // step).alias("period")

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.capital.cohorts import CORRELATION_FIT
 from rollrate.capital.tables import (
     CAPITAL,
@@ -20,6 +19,7 @@ from rollrate.report.blocks import Block, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money
 from rollrate.report.sections.risk.wording import assumed, marked, parameter_name
+from rollrate.storage.results import Results
 
 c = pl.col
 _MEASURES = {"expected_loss": "Expected loss", "var": "Value at risk", "es": "Expected shortfall"}
@@ -31,7 +31,7 @@ _METHODS = {
 }
 
 
-def _headline(book: Book) -> Iterator[Tile]:
+def _headline(book: Results) -> Iterator[Tile]:
     summary, currency = book.read(LOSS_SUMMARY), book.facts.currency
     if len(summary):
         expected = summary.filter(method="vasicek", measure="expected_loss")["amount"].item()
@@ -42,7 +42,7 @@ def _headline(book: Book) -> Iterator[Tile]:
         yield Tile("Capital at 99.9%", short_money(capital, currency), assumed(summary))
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     summary, loans = book.read(LOSS_SUMMARY), book.read(LOSS_INPUTS)
     if summary.is_empty():
         return
@@ -105,7 +105,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     yield _parameters(book)
 
 
-def _breakdowns(book: Book, unit: str) -> Iterator[Block]:
+def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
     loans, segments = book.read(LOSS_INPUTS), book.read(LOSS_CONTRIBUTIONS)
     by_state = loans.group_by("state").agg(
         c("exposure").sum(),
@@ -158,7 +158,7 @@ def _breakdowns(book: Book, unit: str) -> Iterator[Block]:
         )
 
 
-def _parameters(book: Book) -> Block:
+def _parameters(book: Results) -> Block:
     parameters = book.read(LOSS_ASSUMPTIONS)
     implied = (
         "The book's own {years} years of defaults imply a correlation of {correlation:.1%} "

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.book import Book
 from rollrate.macro.scenario_tables import SCENARIO_PATHS, SCENARIOS
 from rollrate.report.blocks import Block, Section, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.risk.wording import other_scenarios, spoken
+from rollrate.storage.results import Results
 
 c = pl.col
 _CHARTS = {
@@ -18,7 +18,7 @@ _CHARTS = {
 }
 
 
-def _blocks(book: Book) -> Iterator[Block]:
+def _blocks(book: Results) -> Iterator[Block]:
     yield grid(
         "Scenarios, and the furthest that each moves from the cut-off",
         book.read(SCENARIOS).with_columns(spoken("scenario"), c("unemployment", "mortgage_rate") * 100),
@@ -35,7 +35,7 @@ def _blocks(book: Book) -> Iterator[Block]:
     paths = book.read(SCENARIO_PATHS).with_columns(spoken("scenario"))
     for measure, (title, axis) in _CHARTS.items():
         rows = paths.filter(measure=measure)
-        if rows.is_empty() or (measure == "house_prices" and book.facts.asset_class != "mortgage"):
+        if rows.is_empty() or (measure == "house_prices" and not book.facts.lending.secured_on_home):
             continue
         if measure == "house_prices":
             base = c("value").filter(c("month") <= book.facts.cut_off).last().over("scenario", "region")

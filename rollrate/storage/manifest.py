@@ -1,13 +1,19 @@
 """The record of which files hold a book's tables, and of what each was built from."""
 
+import hashlib
+from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import BaseModel
 
-from resources.home import write_atomically
+from rollrate.errors import InputError
 from rollrate.notes import Note
+from rollrate.settings.base import suggest
+from rollrate.storage.home import Home, write_atomically
+
+PUBLISHED = "published.json"
 
 
 class Source(BaseModel):
@@ -26,10 +32,10 @@ class StoredTable(BaseModel):
 
 
 class Entry(BaseModel):
-    """One step's results. Its files are never changed once it is in a manifest."""
+    """One step's results. Its files are never changed once it is in a manifest. In memory it has none."""
 
-    folder: str
-    version: str
+    folder: str = ""
+    version: str = ""
     """A hash of the contents."""
     tables: dict[str, StoredTable]
     saved: list[str]
@@ -37,12 +43,17 @@ class Entry(BaseModel):
     """The version of each step that it was built from."""
     notes: list[Note]
     settings: dict[str, Any]
-    dagster_run: str
-    mlflow_runs: list[str]
+    dagster_run: str = ""
+    mlflow_runs: list[str] = []
     promoted: dict[str, int] = {}
     """Task = the registered version that becomes its champion when this is published."""
     built_at: datetime
     seconds: float
+
+    @property
+    def data_version(self) -> str:
+        """A hash of its contents and of all that it read. It changes whenever anything resting on it is stale."""
+        return hashlib.sha256(f"{self.version}{sorted(self.needs.items())}".encode()).hexdigest()[:16]
 
     @property
     def skipped(self) -> str | None:
@@ -77,3 +88,28 @@ class Manifest(BaseModel):
             name not in self.steps or self.steps[name].version != version or self.is_stale(name)
             for name, version in self.steps[step].needs.items()
         )
+
+    def upstream(self, steps: Iterable[str]) -> "Manifest":
+        """The entries for these steps and all that they rest on, in the order they were built."""
+        found: set[str] = set()
+        waiting = list(steps)
+        while waiting:
+            if (step := waiting.pop()) not in found:
+                found.add(step)
+                waiting += self.steps[step].needs
+        ordered = sorted(
+            (name for name in self.steps if name in found), key=lambda name: self.steps[name].built_at
+        )
+        return Manifest(source=self.source, steps={name: self.steps[name] for name in ordered})
+
+
+def published_books(home: Home) -> dict[str, Manifest]:
+    return {path.parent.name: Manifest.read(path) for path in sorted(home.lake.glob(f"*/{PUBLISHED}"))}
+
+
+def published_book(home: Home, name: str) -> Manifest:
+    books = published_books(home)
+    if name not in books:
+        hint = suggest(name, books) if books else "Build one with `rollrate run`, or check the home's path."
+        raise InputError(f"{home.path} has no book {name}. {hint}")
+    return books[name]

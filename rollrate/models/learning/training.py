@@ -1,0 +1,171 @@
+"""How every forecasting task runs: train or reuse, score, register, and settle the champion."""
+
+import hashlib
+from dataclasses import dataclass
+from datetime import date
+
+import polars as pl
+
+from rollrate.errors import TooLittleData
+from rollrate.features.catalogue import revisions
+from rollrate.models.learning.drift import input_drift
+from rollrate.models.learning.model import AnyModel, Data, Model, Saved
+from rollrate.models.learning.promotion import Judge, objection, settle
+from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
+from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
+from rollrate.models.learning.task import Split, Task
+from rollrate.models.learning.tracking import Registry, Tracker
+from rollrate.notes import note
+from rollrate.settings import Settings
+from rollrate.settings.base import flatten
+from rollrate.tables import Frames
+
+# A change to any of these makes the stored models the answer to another question.
+_DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping"}
+
+
+class Training(Data):
+    """The models of one training. They are kept from run to run, so that a new drop is only scored."""
+
+    models: dict[str, AnyModel]
+    out_of_time: dict[str, AnyModel]
+    cut: date
+    cut_off: date
+    skipped: list[str]
+    fingerprint: str
+    runs: dict[str, str]
+    """The id of each model's logged fit. It is empty once the training is reused, so that none challenges twice."""
+
+    def holds(self, model: Model) -> bool:
+        return model.model_dump_json() in {each.model_dump_json() for each in self.models.values()}
+
+
+@dataclass(frozen=True)
+class Trained:
+    training: Training
+    champion: Saved
+    validation: Frames
+    """The task's rows of the validation tables."""
+    samples: dict[str, pl.DataFrame]
+    """The rows that were scored, by sample."""
+
+
+def fingerprint(settings: Settings, macro: pl.DataFrame, origin: str) -> str:
+    """Hash what a training is the answer to: the settings, the macro measures, the tapes' folder and the features."""
+    measures = macro["measure"].unique().sort().to_list()
+    chosen = settings.model_dump_json(include=_DECIDING_SETTINGS, exclude_defaults=True)
+    return hashlib.sha256(f"{chosen}{measures}{origin}{revisions() or ''}".encode()).hexdigest()[:16]
+
+
+def run_task(
+    task: Task, registry: Registry, track: Tracker, key: str, earlier: Training | None = None
+) -> Trained:
+    """Train the task's models or score the `earlier` ones, and settle the champion.
+
+    An earlier training is reused if it has the fingerprint `key`, saw no later month, and the champion still serves.
+    """
+    split, incumbent = task.split(), registry.champion()
+    serves = incumbent and not objection(task, split, incumbent)
+    if earlier and serves and earlier.fingerprint == key and earlier.cut_off <= task.facts.cut_off:
+        training, scorer = earlier.model_copy(update={"runs": {}}), Scorer(task, earlier.cut)
+        scores = [
+            scorer.score(name, model, training.out_of_time.get(name))
+            for name, model in training.models.items()
+        ]
+        with track(f"{task.name} scoring") as log:
+            log.metrics(_metrics(scores, by_model=True))
+    else:
+        scorer = Scorer(task, cut := task.out_of_time_cut())
+        training, scores = _train(task, split, cut, scorer, track, key)
+    for reason in training.skipped:
+        note("skipped", reason)
+
+    judge, challenger = Judge(task, scorer.samples["validation"]), None
+    if training.runs:
+        name = judge.best(training.models)
+        challenger = registry.register(training.runs[name], as_saved(task, name, training.models[name]))
+    champion, decision = settle(judge, split, registry, challenger, incumbent)
+    if not training.holds(champion.model):
+        scores.append(scorer.score("champion", champion.model, None))
+    own = pl.concat(frames["model_scores"] for frames in scores).filter(model=champion.name)
+    warn_if_poor_out_of_time(task, own, task.settings.registry.tolerance)
+
+    row = (task.name, champion.name, champion.version, champion.cut_off, training.cut, decision)
+    seen = split.train.filter(pl.col("month").dt.strftime("%Y-%m") <= champion.cut_off)
+    drift = input_drift(seen, task.latest(), champion.model.inputs, task.settings.registry.max_drift)
+    scores.append(
+        {
+            "champions": pl.DataFrame(
+                [row + judge.calibration(champion.model)], schema=CHAMPIONS.schema, orient="row"
+            ),
+            "input_drift": INPUT_DRIFT.conform(drift.with_columns(task=pl.lit(task.name))),
+        }
+    )
+    validation = {
+        table.name: pl.concat(
+            [table.empty(), *(frames[table.name] for frames in scores if table.name in frames)]
+        )
+        for table in VALIDATION
+    }
+    return Trained(training, champion, validation, scorer.samples)
+
+
+def _train(
+    task: Task, split: Split, cut: date, scorer: Scorer, track: Tracker, key: str
+) -> tuple[Training, list[Frames]]:
+    """Fit each model twice: on all the training loans, and on what was known at the out-of-time cut."""
+    models, out_of_time, runs, scores, skipped, reasons = {}, {}, {}, [], [], []
+    earlier: Split | None = None
+    for name, fit in task.fitters.items():
+        subject = f"The {task.title} {name.replace('_', ' ')}"
+        try:
+            with track(f"{task.name} {name}") as log:
+                log.params(
+                    {
+                        "task": task.name,
+                        "model": name,
+                        "training_rows": len(split.train),
+                        "out_of_time_cut": cut,
+                    }
+                )
+                log.params(dict(flatten(task.settings.model_dump(include={"models", "pools"}))))
+                models[name], runs[name] = fit(split), log.id
+                try:
+                    earlier = earlier or task.split(cut)
+                    out_of_time[name] = fit(earlier)
+                except TooLittleData as reason:
+                    skipped.append(f"{subject} has no out-of-time score: up to {cut:%Y-%m}, {reason}.")
+                scores.append(scorer.score(name, models[name], out_of_time.get(name)))
+                log.metrics(_metrics(scores[-1:]) | models[name].history)
+                log.charts(scores[-1])
+                log.model(as_saved(task, name, models[name]), split.train.schema)
+        except TooLittleData as reason:
+            reasons.append(reason)
+            skipped.append(f"{subject} was skipped: {reason}.")
+    if len(models) < 2:
+        raise reasons[0]
+    training = Training(
+        models=models,
+        out_of_time=out_of_time,
+        cut=cut,
+        cut_off=task.facts.cut_off,
+        skipped=skipped,
+        fingerprint=key,
+        runs=runs,
+    )
+    return training, scores
+
+
+def as_saved(task: Task, name: str, model: Model) -> Saved:
+    """A model just fitted to the task, with what must be known to use it later."""
+    return Saved(
+        task=task.name, name=name, model=model, cut_off=f"{task.facts.cut_off:%Y-%m}", revisions=revisions()
+    )
+
+
+def _metrics(scores: list[Frames], by_model: bool = False) -> dict[str, float]:
+    rows = pl.concat(frames["model_scores"] for frames in scores).select("model", "sample", "metric", "value")
+    return {
+        f"{model + ' ' if by_model else ''}{sample} {metric}": value
+        for model, sample, metric, value in rows.iter_rows()
+    }

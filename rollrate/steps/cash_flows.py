@@ -1,0 +1,65 @@
+"""Severity, the projection, and its back-test."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
+from rollrate.cashflows.build import build_projection, plan_projection, roll_faults
+from rollrate.cashflows.severity import SEVERITY, SEVERITY_FIT, Severity, build_severity
+from rollrate.cashflows.tables import PROJECTION, PROJECTION_TABLES
+from rollrate.macro.market import Market
+from rollrate.macro.scenario import Scenario
+from rollrate.models.learning.model import Saved
+from rollrate.models.learning.tracking import Tracker
+from rollrate.models.learning.training import Training
+from rollrate.models.transition.task import TransitionTask
+from rollrate.panel.panel import Panel
+from rollrate.settings import Settings
+from rollrate.spread import Spread
+from rollrate.steps.step import Check, Made, as_json, step
+from rollrate.tables import Frames, Shards
+
+SEVERITY_MODEL = as_json("severity_model", "severity.json", Severity)
+ROLLS_FORWARD = Check("rolls_forward", PROJECTION, "Balances roll forward to the cent.", roll_faults)
+
+
+@step("cash_flows", "fitting severity", [SEVERITY, SEVERITY_FIT], keeps=[SEVERITY_MODEL])
+def severity(panel: Panel, features: Shards, settings: Settings, track: Tracker) -> list[Made]:
+    with track("severity") as log:
+        model, frames = build_severity(panel, features, settings)
+        log.summary(frames, frames[SEVERITY.name])
+    return [frames, {SEVERITY_MODEL: model}]
+
+
+@step(
+    "cash_flows", "projecting the cash flows", PROJECTION_TABLES, checks=[ROLLS_FORWARD], title="projection"
+)
+def projection(
+    panel: Panel,
+    market: Market,
+    named_scenarios: dict[str, Scenario],
+    matrix: pl.DataFrame,
+    monthly_champion: Saved | None,
+    severity_model: Severity,
+    settings: Settings,
+    spread: Spread,
+) -> Iterator[Frames]:
+    plan = plan_projection(panel, market, named_scenarios, matrix, monthly_champion, severity_model, settings)
+    return build_projection(panel, plan, spread)
+
+
+@step("cash_flows", "back-testing the projection", [BACKTEST, BACKTEST_SUMMARY], title="back-test")
+def backtest(
+    transition_task: TransitionTask,
+    market: Market,
+    monthly_champion: Saved | None,
+    monthly_training: Training | None,
+    track: Tracker,
+    spread: Spread,
+) -> Frames:
+    earlier = EarlierFits(monthly_training.cut, monthly_training.out_of_time) if monthly_training else None
+    with track("backtest") as log:
+        frames = build_backtest(transition_task, market, monthly_champion, earlier, spread)
+        log.summary(frames, frames[BACKTEST_SUMMARY.name].filter(series="forecast"))
+    return frames

@@ -1,0 +1,54 @@
+"""The loss distribution and capital."""
+
+import polars as pl
+
+from rollrate.capital.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
+from rollrate.capital.losses import build_losses
+from rollrate.capital.parameters import LossHistory, Projected, loss_parameters
+from rollrate.capital.tables import LOSS_TABLES
+from rollrate.cashflows.severity import Severity
+from rollrate.macro.market import Market
+from rollrate.models.learning.model import Saved
+from rollrate.models.learning.tracking import Tracker
+from rollrate.panel.panel import Facts, Panel
+from rollrate.settings import Settings
+from rollrate.spread import Spread
+from rollrate.steps.step import step
+from rollrate.tables import Frames
+
+
+@step(
+    "losses",
+    "fitting the asset correlation",
+    [CORRELATION_FIT, DEFAULT_COHORTS],
+    title="fit of the asset correlation",
+)
+def correlation(labels: pl.LazyFrame, facts: Facts, track: Tracker) -> Frames:
+    with track("correlation") as log:
+        frames = build_correlation(labels, facts.cut_off)
+        log.summary(frames, frames[CORRELATION_FIT.name])
+    return frames
+
+
+@step("losses", "simulating the loss distribution", LOSS_TABLES, title="loss distribution")
+def losses(
+    panel: Panel,
+    market: Market,
+    state_champion: Saved | None,
+    projection_loans: pl.LazyFrame,
+    projection_assumptions: pl.DataFrame,
+    severity_model: Severity,
+    severity: pl.DataFrame,
+    matrix: pl.DataFrame,
+    correlation_fit: pl.DataFrame,
+    segments: pl.DataFrame,
+    settings: Settings,
+    spread: Spread,
+) -> Frames:
+    baseline = projection_loans.filter(scenario="baseline").sort("loan_id").collect()
+    projected = Projected(baseline, projection_assumptions)
+    history = LossHistory(severity_model, severity["liquidations"].item(), matrix)
+    parameters = loss_parameters(
+        panel, market, state_champion, projected, history, correlation_fit, settings, spread
+    )
+    return build_losses(parameters, segments, baseline, panel.facts, settings.loss, settings.seed)

@@ -1,0 +1,49 @@
+"""The audited panel, and what is derived from it row by row."""
+
+from collections.abc import Iterator
+
+from rollrate.features.build import FEATURES, build_features
+from rollrate.features.pools import POOL_LOANS, POOL_MONTHS, build_pools
+from rollrate.macro.market import Market
+from rollrate.panel import tables as t
+from rollrate.panel.audit import unreconciled
+from rollrate.panel.build import build_panel
+from rollrate.panel.labels import label_rows
+from rollrate.panel.panel import Panel
+from rollrate.panel.totals import book_months
+from rollrate.settings import Settings
+from rollrate.steps.step import Check, Folders, step
+from rollrate.tables import Frames, Shards
+from rollrate.tapes.deliveries import Tape
+
+RECONCILED = Check("lines_reconciled", t.LINE_COUNTS, "Every line read is accounted for once.", unreconciled)
+
+
+@step(
+    "panel",
+    "auditing the tapes and building the panel",
+    [t.PANEL, t.LOANS, t.LOAN_TERMS, t.BOOK_FACTS, t.REJECTS, t.FLAGS, t.QUALITY, t.LINE_COUNTS],
+    checks=[RECONCILED],
+)
+def panel(tapes: list[Tape], folders: Folders, settings: Settings) -> Iterator[Frames]:
+    return build_panel(tapes, folders.cache, settings)
+
+
+@step("panel", "adding up each month", [t.BOOK_MONTHS])
+def totals(panel: Panel) -> Frames:
+    return {"book_months": book_months(panel)}
+
+
+@step("labels", "labelling 12-month outcomes", [t.LABELS])
+def labels(panel: Panel) -> Iterator[Frames]:
+    return ({"labels": label_rows(shard.rows, panel.facts.cut_off)} for shard in panel.shards)
+
+
+@step("features", "working out the features", [FEATURES])
+def features(panel: Panel, market: Market) -> Iterator[Frames]:
+    return ({"features": shard} for shard in build_features(panel, market))
+
+
+@step("pools", "pooling the loans", [POOL_MONTHS, POOL_LOANS], title="pools")
+def pools(panel: Panel, features: Shards, settings: Settings) -> Frames:
+    return build_pools(panel, features, settings.pools)

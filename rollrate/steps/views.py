@@ -1,0 +1,86 @@
+"""Objects that several steps take, put together from tables. A step asks for one by the function's name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import polars as pl
+
+from rollrate.macro.market import Market
+from rollrate.macro.scenario import Scenario
+from rollrate.macro.scenario_tables import scenarios_of
+from rollrate.models.chains.transitions import book_matrix
+from rollrate.models.learning.task import Task
+from rollrate.models.learning.tracking import Registry, Tracker
+from rollrate.models.learning.training import Trained, Training, fingerprint, run_task
+from rollrate.models.prepayment.task import PrepaymentTask
+from rollrate.models.transition.task import TransitionTask
+from rollrate.models.twelve_month.task import TwelveMonthTask
+from rollrate.panel.panel import Facts, Panel, Shard
+from rollrate.settings import Settings
+from rollrate.steps.step import Folders
+from rollrate.tables import Shards
+
+Train = Callable[[Task, Training | None], Trained]
+"""Runs a task, given the last run's training."""
+
+
+def facts(book_facts: pl.DataFrame) -> Facts:
+    return Facts(**book_facts.row(0, named=True))
+
+
+def panel(panel: Shards, loans: Shards, loan_terms: Shards, facts: Facts) -> Panel:
+    return Panel(facts, [Shard(*parts) for parts in zip(panel, loans, loan_terms, strict=True)])
+
+
+def market(macro: pl.DataFrame, panel: Panel) -> Market:
+    return Market.of(macro, panel.terms, panel.facts)
+
+
+def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dict[str, Scenario]:
+    return scenarios_of(scenarios, scenario_changes)
+
+
+def matrix(transitions: pl.DataFrame) -> pl.DataFrame:
+    return book_matrix(transitions)
+
+
+def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
+    return TransitionTask(panel, features, settings)
+
+
+def twelve_month_task(panel: Panel, features: Shards, labels: Shards, settings: Settings) -> TwelveMonthTask:
+    return TwelveMonthTask(panel, features, labels, settings)
+
+
+def prepayment_task(
+    pool_months: pl.LazyFrame, pool_loans: pl.DataFrame, features: Shards, facts: Facts, settings: Settings
+) -> PrepaymentTask:
+    return PrepaymentTask(pool_months, pool_loans, features, facts, settings)
+
+
+def train(
+    macro: pl.DataFrame,
+    settings: Settings,
+    folders: Folders,
+    registry: Callable[[str], Registry],
+    track: Tracker,
+    retrain: bool,
+) -> Train:
+    key = fingerprint(settings, macro, folders.origin)
+    return lambda task, last: run_task(task, registry(task.name), track, key, None if retrain else last)
+
+
+VIEWS: dict[str, Callable[..., Any]] = {
+    view.__name__: view
+    for view in (
+        facts,
+        panel,
+        market,
+        named_scenarios,
+        matrix,
+        transition_task,
+        twelve_month_task,
+        prepayment_task,
+        train,
+    )
+}
