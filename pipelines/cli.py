@@ -1,13 +1,17 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
 import re
+import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rollrate.errors import InputError, RunFailed
+
+if TYPE_CHECKING:
+    from rollrate.tapes.drafting.document import Question
 
 app = typer.Typer(
     help="Loan tapes in; an audited panel, roll rates and loss distributions out.",
@@ -33,6 +37,41 @@ def _folder(path: Path | None) -> Path | None:
         )
         raise InputError(f"{path} {problem}.")
     return path and path.resolve()
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(help="A lender's own exports. It gets a book.toml.")],
+    yes: Annotated[
+        bool,
+        typer.Option("--yes", help="Ask nothing, and exit with 2 if something that is needed stays open."),
+    ] = False,
+    home: HomeOption = None,
+) -> None:
+    """Write a folder's book.toml from its files, and try it on them."""
+    from rollrate.initialise import initialise
+
+    _folder(folder)
+    outcome = initialise(folder, _ask if sys.stdin.isatty() and not yes else None)
+    print(f"Wrote {folder / 'book.toml'}." if outcome.text else "These files need no book.toml.")
+    if outcome.summary:
+        print(f"Check these against your own totals: {outcome.summary}")
+    for kind, text in outcome.notes:
+        print(f"  {kind}: {text}")
+    if outcome.open:
+        listed = "".join(f"\n  - {text}" for text in outcome.open)
+        raise InputError(f"Settle these, then check the folder with `rollrate inspect`:{listed}")
+    print(f"Next: rollrate run {shlex.quote(str(folder))}")
+
+
+def _ask(question: "Question") -> str | None:
+    print(f"\n{question.text}")
+    for number, choice in enumerate(question.choices, 1):
+        print(f"  {number}. {choice}")
+    while answer := typer.prompt("Number, or Enter to leave it open", default="", show_default=False).strip():
+        if answer.isdecimal() and 1 <= int(answer) <= len(question.choices):
+            return question.choices[int(answer) - 1]
+    return None
 
 
 @app.command()

@@ -3,6 +3,15 @@
 from rollrate.tables import Column
 
 REPAYMENTS = ("annuity", "linear", "interest_only", "balloon")
+PAYMENTS_A_YEAR = {
+    "weekly": 52,
+    "biweekly": 26,
+    "semimonthly": 24,
+    "monthly": 12,
+    "quarterly": 4,
+    "semiannual": 2,
+    "annual": 1,
+}
 
 TERMS = (
     Column("origination_month", "month", "When the loan was made."),
@@ -13,6 +22,14 @@ TERMS = (
     Column("amortisation_term", "count", "Months over which a balloon loan amortises."),
     Column("original_rate", "fraction", "Annual interest rate at origination."),
     Column("repayment", "text", "How principal is repaid. NULL is treated as annuity.", REPAYMENTS),
+    Column("amortisation_start_month", "month", "The first instalment after an interest-only period."),
+    Column(
+        "payment_frequency",
+        "text",
+        "How often instalments fall due. NULL is treated as monthly.",
+        tuple(PAYMENTS_A_YEAR),
+    ),
+    Column("product", "text", "The product. A book with no products has one, named for its class."),
     Column("rate_type", "text", "Fixed, floating, or fixed with resets."),
     Column("currency", "text", "Currency of the amounts."),
     Column("max_balance", "money", "Most that a flexible loan may owe."),
@@ -57,10 +74,13 @@ MONTHLY = (
     Column("months_late", "count", "Whole months behind."),
     Column("rate", "fraction", "Annual interest rate now."),
     Column("maturity_month", "month", "When the last instalment is due, on current terms."),
-    Column("instalment", "money", "Monthly payment due."),
+    Column("instalment", "money", "Payment due."),
     Column("arrears", "money", "Payments overdue."),
     Column("deferred_balance", "money", "Part of the balance that bears no interest."),
     Column("modified", "flag", "Whether the loan's terms have been modified so far."),
+    Column(
+        "forbearance", "flag", "Whether the loan is in a forbearance plan. NULL if the tape does not say."
+    ),
     Column("valuation", "money", "The latest value of the property, or the loan's share of it."),
     Column("valuation_month", "month", "When that value was taken."),
     Column("exit_balance", "money", "What was owed when the loan closed."),
@@ -72,6 +92,7 @@ MONTHLY = (
     Column("interest_paid", "money", "Interest received."),
     Column("fees_paid", "money", "Fees received."),
     Column("charged_off", "money", "Principal written off."),
+    Column("recovered", "money", "Received after a write-off."),
 )
 
 # What readers pass on so that the panel can settle things that need a loan's history.
@@ -95,12 +116,19 @@ SIGNALS = (
     Column("loss_month", "month", "When the loss became known, if that is after the closing row."),
     Column("collateral_key", "text", "The id that the collateral file knows the loan by."),
     Column("alias", "text", "Another id that the same loan goes by."),
+    Column("day", "month", "The date of the report or the event, to the day."),
+    Column("event", "text", "The kind of a dated transaction."),
+    Column("daily_interest", "flag", "Whether interest accrues by the day, where that is known."),
+    Column("states_differ", "flag", "The line's status, days late and due date give different states."),
+    Column("impossible", "flag", "A value that no loan can have was dropped from the line."),
 )
 
 # A snapshot gives each loan's outcome in place of its months.
 OUTCOME = (
     Column("outcome", "text", "Where the loan stands.", ("current", "late", "paid", "liquidated")),
     Column("last_payment_month", "month", "When the last payment came."),
+    Column("owed", "money", "Principal that an open loan owes."),
+    Column("least_late", "count", "The fewest months behind that its status allows."),
 )
 
 FIELDS = {column.name: column for column in TERMS + MONTHLY + SIGNALS + OUTCOME}

@@ -1,25 +1,30 @@
 """A dry run over some files: what each is, and what is wrong with it. Nothing is kept."""
 
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
 from rollrate.errors import InputError
+from rollrate.initialise import propose
 from rollrate.macro.publishers import read_macro_file
 from rollrate.notes import collect_notes
 from rollrate.panel.build import build_panel
 from rollrate.settings import Settings, load_settings
-from rollrate.tapes.deliveries import Tape, read_deliveries, read_file
+from rollrate.tapes.deliveries import Tape, UnknownLayout, read_deliveries, read_file
+from rollrate.tapes.drafting.draft import draft_settings
+from rollrate.tapes.drafting.survey import survey
 from rollrate.tapes.formats.grids import open_grids
 from rollrate.tapes.formats.sources import find_files, reading
-from rollrate.tapes.mapping.draft import draft_mapping
 from rollrate.tapes.mapping.mapped import check_mapping
-from rollrate.tapes.recognise import recognise
 
 _EXAMPLES = 3
+_FILE = "\0"
+"""Stands for the name in a message that several files share."""
 
 
 class Finding(NamedTuple):
@@ -31,44 +36,75 @@ def inspect_path(path: Path) -> Iterator[Finding]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check its name.")
     settings = load_settings(path if path.is_dir() else path.parent)
-    if settings.mapping:
-        check_mapping(settings.mapping)
+    check_mapping(settings)
     files = find_files(path, settings.tape.ignore) if path.is_dir() else {path.name: path}
     if not files:
         raise InputError(f"{path} is empty: it holds no tapes. Put the loan tapes in it.")
     with tempfile.TemporaryDirectory() as scratch:
-        cache, tapes, all_tapes, drafts = Path(scratch), [], True, set()
+        cache, tapes, strangers, errors = Path(scratch), [], {}, defaultdict(list)
+        has_macro = False
         for name, file in files.items():
             try:
-                found = read_file(file, name, settings, cache)
+                tapes += read_file(file, name, settings, cache)
+            except UnknownLayout as error:
+                if described := _macro_file(file, name, settings):
+                    yield from described
+                    has_macro = True
+                else:
+                    strangers[name] = file
+                    errors[str(error).replace(name, _FILE)].append(name)
             except InputError as error:
-                all_tapes = False
-                for finding in _not_a_tape(file, name, settings, error):
-                    if finding.text not in drafts:
-                        drafts.add(finding.text)
-                        yield finding
-                continue
-            tapes += found
-            yield from (Finding(_describe(tape)) for tape in found)
-        if all_tapes and path.is_dir():
+                errors[str(error).replace(name, _FILE)].append(name)
+        yield from _describe(tapes)
+        if strangers and not settings.mapping and (draft := _draft(path, files, settings)):
+            for text, names in errors.items():
+                if not set(names) <= set(strangers):
+                    yield Finding(text.replace(_FILE, _several(names)), False)
+            yield Finding(
+                f"# In no known layout: {_several(list(strangers))}. `rollrate init` saves this draft.", False
+            )
+            yield Finding(draft, False)
+        elif errors or has_macro:
+            yield from (
+                Finding(text.replace(_FILE, _several(names)), False) for text, names in errors.items()
+            )
+        elif path.is_dir():
             yield from _audit(path, None, settings, cache)
-        elif all_tapes and any(tape.role in ("history", "snapshot") for tape in tapes):
+        elif any(tape.role in ("history", "snapshot") for tape in tapes):
             yield from _audit(path, tapes, settings, cache)
 
 
-def _describe(tape: Tape) -> str:
-    months = f", {tape.first_month:%Y-%m} to {tape.last_month:%Y-%m}" if tape.first_month else ""
-    return f"{tape.file}: {tape.layout}; {tape.lines - tape.not_data:,} data lines{months}"
+def _several(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} (and {len(names) - 1:,} more like it)"
 
 
-def _not_a_tape(file: Path, name: str, settings: Settings, error: InputError) -> list[Finding]:
-    """A macro file's contents, or the error and, for a tape in no known layout, a draft mapping."""
+def _describe(tapes: list[Tape]) -> Iterator[Finding]:
+    """One line for the files of each layout."""
+    for layout in dict.fromkeys(tape.layout for tape in tapes):
+        alike = [tape for tape in tapes if tape.layout == layout]
+        months = [month for tape in alike for month in (tape.first_month, tape.last_month) if month]
+        span = f", {min(months):%Y-%m} to {max(months):%Y-%m}" if months else ""
+        lines = sum(tape.lines - tape.not_data for tape in alike)
+        yield Finding(f"{_several([tape.file for tape in alike])}: {layout}; {lines:,} data lines{span}")
+
+
+def _draft(path: Path, files: dict[str, Path], settings: Settings) -> str | None:
+    """A folder's draft is tried on it, as `rollrate init` does. One file's cannot be."""
+    readable = []
+    with suppress(InputError):
+        readable = survey(files, settings)
+    if path.is_dir():
+        return propose(path, readable).text
+    draft = draft_settings(readable, {})
+    return draft.text() if draft else None
+
+
+def _macro_file(file: Path, name: str, settings: Settings) -> list[Finding]:
+    """What a file holds, if it is a macro file."""
     findings = []
     try:
         with reading(name), collect_notes() as notes:
             for grid in open_grids(file, name, settings.tape):
-                if recognise(grid, settings):
-                    continue
                 if macro := read_macro_file(grid, settings.macro):
                     values = macro.values
                     span = f", to {values['month'].max():%Y-%m}" if len(values) else ""  # type: ignore[str-bytes-safe]
@@ -80,11 +116,9 @@ def _not_a_tape(file: Path, name: str, settings: Settings, error: InputError) ->
                         )
                     )
                     findings += [Finding(f"  {note.text}") for note in notes]
-                elif draft := draft_mapping(grid):
-                    return [Finding(f"# {grid.name} is in no known layout.", False), Finding(draft, False)]
     except InputError as problem:
         return [Finding(str(problem), False)]
-    return findings or [Finding(str(error), False)]
+    return findings
 
 
 def _audit(path: Path, tapes: list[Tape] | None, settings: Settings, cache: Path) -> Iterator[Finding]:

@@ -27,8 +27,13 @@ def places(region: str | None, currency: str | None) -> tuple[str | None, str | 
     country = _COUNTRY_OF_CURRENCY.get(currency or "")
     if region in CENSUS_REGIONS and currency in ("USD", None):
         return f"US-{region}", "US"
-    nuts = re.sub("^(TL|GB)", "UK", region or "")
-    if re.fullmatch(r"UK[C-NZ][0-9A-Z]{0,2}|[A-Z]{2}[0-9][0-9A-Z]{0,2}|(DE|FR|IT)[A-Z][0-9][0-9A-Z]?", nuts):
+    # NUTS has its own codes for two countries, and fills an unknown region with Z.
+    nuts = re.sub("^EL", "GR", re.sub("^(TL|GB)", "UK", region or ""))
+    if re.fullmatch("[A-Z]{2}Z{1,3}", nuts):
+        return None, nuts[:2]
+    if re.fullmatch(
+        r"UK[C-N][0-9A-Z]{0,2}|[A-Z]{2}[0-9][0-9A-Z]{0,2}|(DE|FR|IT)[A-Y]([0-9][0-9A-Z]?)?", nuts
+    ):
         return nuts[:3], nuts[:2]
     return None, country or (nuts if re.fullmatch("[A-Z]{2}", nuts) else None)
 

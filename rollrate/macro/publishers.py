@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import polars as pl
@@ -120,8 +121,13 @@ def _fred(grid: Grid, settings: MacroSettings) -> pl.DataFrame | None:
         )
     cells = {f"value {name}": Cell(name, "number") for name in known}
     table = _table(grid, header, date=Cell(dated, "month"), **cells)
+    return _fred_series(table, list(known), settings)
+
+
+def _fred_series(table: pl.DataFrame, names: list[str], settings: MacroSettings) -> pl.DataFrame:
     frames = [pl.DataFrame(schema=SCHEMA)]
-    for name, (measure, region) in known.items():
+    for name in names:
+        measure, region = _fred_meaning(name.upper(), settings) or ("", "")
         values = table.select(month="date", value=f"value {name}").drop_nulls()
         # FRED dates a quarter or a year by its first day.
         span = values.select(month_number("month").unique().sort().diff().min()).item()
@@ -129,6 +135,24 @@ def _fred(grid: Grid, settings: MacroSettings) -> pl.DataFrame | None:
         values = values.with_columns(month=add_months("month", span - 1 - month_number("month") % span))
         frames.append(_series(values, measure, name.upper(), region, span))
     return pl.concat(frames, how="diagonal_relaxed")
+
+
+def _fred_api(grid: Grid, settings: MacroSettings) -> pl.DataFrame | None:
+    """The API's observations do not name their series, so the file's name must. A value's last revision counts."""
+    if not (header := grid.header(["realtime_start", "date", "value"])):
+        return None
+    words = [
+        word.upper() for part in grid.name.split("/")[::-1] for word in re.findall(r"[A-Za-z0-9]+", part)
+    ]
+    name = next((word for word in words if _fred_meaning(word, settings)), None)
+    if name is None:
+        raise InputError(
+            f"{grid.name} comes from FRED's API, which leaves out the name of the series. Name the file for it, as in "
+            "UNRATE.csv. If it is not a built-in series, describe it under macro.series in book.toml."
+        )
+    cells = {"revised": Cell("realtime_start", "date"), f"value {name}": Cell("value", "number")}
+    table = _table(grid, header, date=Cell("date", "month"), day=Cell("date", "date"), **cells)
+    return _fred_series(table.sort("revised").unique("day", keep="last"), [name], settings)
 
 
 def _fred_meaning(name: str, settings: MacroSettings) -> tuple[str, str] | None:
@@ -228,6 +252,24 @@ def _bls(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
     return _series(rates, "unemployment", "", region).with_columns(series=name)
 
 
+def _bls_workbook(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
+    """The states' workbook has its headings on three rows. Cities and counties in it have longer codes."""
+    top, bottom = grid.header(["FIPS Code", "State and area"]), grid.header(["Year", "Month", "Rate"])
+    if not (top and bottom):
+        return None
+    names = [lower or upper for upper, lower in zip_longest(top.names, bottom.names, fillvalue="")]
+    cells = {
+        "year": Cell("Year", "count"),
+        "period": Cell("Month", "count"),
+        "value": Cell("Rate", "number", letters=("–",)),
+    }
+    table = _table(grid, Header(bottom.line, names), True, **cells, code=Cell("FIPS Code", "label"))
+    state = "US-" + c("code").str.zfill(2).replace_strict(STATES_BY_FIPS, default=None)
+    titles = " ".join(cell for line, row in grid.sample if line < top.line for cell in row).lower()
+    name = "BLS unadjusted" if "not seasonally" in titles else "BLS adjusted"
+    return _series(_dated(grid, table, 1), "unemployment", name, state)
+
+
 def _uk_hpi(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
     if not (header := grid.header(["Date", "RegionName", "AreaCode"])):
         return None
@@ -245,6 +287,8 @@ _PUBLISHERS: dict[str, Callable[[Grid, MacroSettings], pl.DataFrame | None]] = {
     "UK house price index": _uk_hpi,
     "Freddie Mac mortgage rate survey": _pmms,
     "BLS unemployment": _bls,
+    "BLS state workbook": _bls_workbook,
+    "FRED API export": _fred_api,
     "FRED series": _fred,
 }
 PUBLISHERS = tuple(_PUBLISHERS)

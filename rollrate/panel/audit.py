@@ -1,117 +1,42 @@
-"""The quality rules by name, and the running account of what each did to each file."""
+"""The running account of what each quality rule did to each file."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
+from datetime import date
 from threading import Lock
-from typing import Literal, NamedTuple
 
 import polars as pl
 
 from rollrate.errors import InputError
 from rollrate.notes import note
 from rollrate.panel.rows import in_order
+from rollrate.panel.rules import RULES
 from rollrate.panel.tables import FLAGS, REJECTS
 from rollrate.tables import Frames
 from rollrate.tapes.deliveries import Tape
 
-
-class Rule(NamedTuple):
-    action: Literal["reject", "merge", "leave out", "flag"]
-    description: str
-    effect: str = ""
-    """What it does to the results. Rules that have one are raised as warnings."""
-
-
-_MISSING = "They are missing from every figure."
-RULES = {
-    "unparsable_line": Rule(
-        "reject", "Lines with the wrong number of fields or an unreadable key value", _MISSING
-    ),
-    "no_key": Rule("reject", "Lines with no usable loan id or month", _MISSING),
-    "duplicate": Rule("reject", "Exact duplicates within a file"),
-    "conflicting_rows": Rule(
-        "reject", "Lines that a later line of the same file contradicts", "The last line was used."
-    ),
-    "after_exit": Rule("reject", "Rows after the loan closed"),
-    "several_payments": Rule("merge", "Further payments in one month"),
-    "repeated": Rule("merge", "Lines that a later delivery repeats"),
-    "restated": Rule(
-        "merge", "Lines that a later delivery changes", "The later values were used; see tape.order."
-    ),
-    "no_history": Rule("leave out", "Origination, collateral and mapping records with no monthly history"),
-    "after_cut_off": Rule("leave out", "Lines after the as_of month"),
-    "unreadable_value": Rule("flag", "Unreadable values that were dropped from a line"),
-    "negative_balance": Rule("flag", "Rows with a negative balance", "They reduce the totals."),
-    "zero_balance": Rule(
-        "flag",
-        "Loans that end with no balance and no exit code",
-        "They do not count as prepaid or liquidated.",
-    ),
-    "reopened": Rule("flag", "Loans reported with a balance after they closed", "The first exit was used."),
-    "implausible_rate": Rule(
-        "flag",
-        "Rows with a rate under 0.1% or over 100%",
-        "Check that the file does not mix percent and fractions.",
-    ),
-    "negative_arrears": Rule("flag", "Rows with negative arrears"),
-    "negative_payment": Rule("flag", "Rows with a negative payment"),
-    "balance_roll": Rule(
-        "flag", "Rows where opening balance less principal and charge-off is not the closing balance"
-    ),
-    "payment_split": Rule("flag", "Rows where the amount paid is not principal plus interest plus fees"),
-    "charge_off_unmarked": Rule("flag", "Rows with a charge-off amount but no charge-off flag"),
-    "paid_with_balance": Rule("flag", "Loans paid off with a balance left"),
-    "age_mismatch": Rule("flag", "Rows whose age is not the months since origination"),
-    "static_changed": Rule("flag", "Loans whose origination fields change"),
-    "gap": Rule("flag", "Gaps in a loan's history", "No move or prepayment is counted across them."),
-    "no_origination": Rule("flag", "Loans with no origination record", "They have no origination fields."),
-    "no_collateral": Rule(
-        "flag",
-        "Loans that the collateral files lack",
-        "They have no LTV or region. Check that the ids match.",
-    ),
-    "balance_filled": Rule("flag", "Masked or blank balances that were filled from the schedule"),
-    "blank_balance": Rule(
-        "flag",
-        "Open rows whose balance is blank and not masked",
-        "They were filled from the schedule, if possible.",
-    ),
-    "no_schedule": Rule(
-        "flag",
-        "Loans with no rate or maturity to work out a schedule",
-        "Their part prepayments count as zero.",
-    ),
-    "unknown_balance": Rule(
-        "flag", "Rows with no balance and no terms to fill it from", "Totals leave them out."
-    ),
-    "unknown_state": Rule(
-        "flag", "Open rows whose state the tape does not give", "Roll rates leave them out."
-    ),
-    "unknown_loss": Rule("flag", "Liquidations with no disclosed loss", "Severity leaves them out."),
-    "loss_mismatch": Rule(
-        "flag", "Published losses that differ from the sum of their parts", "The sum was used."
-    ),
-    "carried": Rule(
-        "flag",
-        "Live loans missing only from the last report",
-        "They are carried at their last state and balance.",
-    ),
-    "censored": Rule(
-        "flag", "Loans that stopped reporting without closing", "They are not in the starting portfolio."
-    ),
-}
-
 _COLUMNS = {"reject": "rejected", "merge": "merged", "leave out": "left_out"}
 # A few bad lines in a tiny file say nothing about the rest of it.
 _ALWAYS_TOLERATED = 2
+_NAMED_LOANS = 3
 
 
 class Audit:
     """Several threads may add to it at once."""
 
-    def __init__(self, tapes: list[Tape]) -> None:
-        self.tapes = tapes
+    def __init__(self, tapes: list[Tape], has_balances: bool = True) -> None:
+        self.tapes, self.has_balances = tapes, has_balances
         self.counts: Counter[str] = Counter(unreadable_value=sum(sum(t.unreadable.values()) for t in tapes))
+        self.counts["missing_code"] = sum(tape.missing for tape in tapes)
+        self.balances: dict[str, float] = defaultdict(float)
+        """What the loans that each rule applied to owe, or owed when they closed."""
+        self.dropped: dict[date, float] = defaultdict(float)
+        """The balances of lines that were dropped for sharing an id, by month."""
+        self.unmatched = 0
+        """Charge-offs, dated within the tapes' months, of loans that the tapes lack."""
+        self._size = 0.0
+        self._largest: dict[str, list[tuple[float, str]]] = defaultdict(list)
+        self._reported: set[tuple[str, int]] = set()
         self.fates: Counter[tuple[int, str]] = Counter()
         self._examples: list[tuple[int, int, str]] = []
         self._counting = Lock()
@@ -152,11 +77,31 @@ class Audit:
             self._examples.append((tape, line, f"{rule}: {detail}"))
         self._rejects.append(lines.select(self.file(), "line", pl.lit(rule).alias("rule"), "detail"))
 
+    def drop(self, lines: pl.DataFrame) -> None:
+        """Reject lines that share their key with a later one, and keep count of what they owe."""
+        self.reject("conflicting_rows", lines)
+        if "balance" in lines.columns:
+            with self._counting:
+                for month, balance in lines.group_by("month").agg(pl.col("balance").sum()).iter_rows():
+                    self.dropped[month] += balance
+
+    def miss(self, charge_offs: int) -> None:
+        with self._counting:
+            self.unmatched += charge_offs
+
+    def key_advice(self) -> str:
+        column = next(filter(None, (tape.further_key for tape in self.tapes)), None)
+        if column:
+            return f"the key seems to need the column {column} too, so add it to mapping.columns.loan_id as a list"
+        if any(tape.own for tape in self.tapes):
+            return "if they are different loans, give mapping.columns.loan_id the list of columns that tell them apart"
+        return "export the file again with one line for each loan and month"
+
     def flag(self, rule: str, rows: pl.DataFrame, where: pl.Expr | bool = True) -> None:
         self.flag_each(rows, {rule: where})
 
     def flag_each(self, rows: pl.DataFrame, rules: Mapping[str, pl.Expr | bool]) -> None:
-        for found in rows.with_columns(**rules)[list(rules)]:
+        for found in rows.with_columns(**rules)[list(rules)].cast(pl.Boolean):
             if found.any():
                 keys = rows["loan_id", "month"].filter(found)
                 self._flags.append(keys.with_columns(rule=pl.lit(found.name)))
@@ -166,16 +111,37 @@ class Audit:
             with self._counting:
                 self.fates[tape, fate] += count
 
-    def take(self) -> Frames:
-        """The rejects and flags since the last call."""
+    def take(self, loans: pl.DataFrame) -> Frames:
+        """The rejects and flags since the last call, which are about these loans."""
         flags = sorted(self._flags, key=lambda found: found["rule"][0])
         frames = {
-            "rejects": pl.concat([REJECTS.empty(), *self._rejects]).sort("file", "line"),
+            "rejects": self._once_each(
+                pl.concat([REJECTS.empty(), *self._rejects]).sort("file", "line", "detail")
+            ),
             "flags": in_order(pl.concat([FLAGS.empty(), *flags])),
         }
         self.counts.update(dict(frames["flags"]["rule"].value_counts().iter_rows()))
+        sizes = loans.select("loan_id", size=pl.coalesce("exit_balance", "balance", 0.0).abs())
+        self._size += float(sizes["size"].sum())
+        for (rule,), found in (
+            frames["flags"].select("rule", "loan_id").unique().join(sizes, on="loan_id").group_by("rule")
+        ):
+            self.balances[rule] += float(found["size"].sum())
+            self._largest[rule] += (
+                found.top_k(_NAMED_LOANS, by=["size", "loan_id"]).select("size", "loan_id").rows()
+            )
         self._rejects, self._flags = [], []
         return frames
+
+    def _once_each(self, rejects: pl.DataFrame) -> pl.DataFrame:
+        """A line with its months across the columns is listed once, however many of them were rejected."""
+        if not any(tape.repeats_lines for tape in self.tapes):
+            return rejects
+        rejects = rejects.unique(["file", "line"], keep="first", maintain_order=True)
+        lines = rejects.select("file", "line").rows()
+        new = pl.Series([line not in self._reported for line in lines], dtype=pl.Boolean)
+        self._reported.update(lines)
+        return rejects.filter(new)
 
     def enforce(self, max_rejected: float) -> None:
         for index, tape in enumerate(self.tapes):
@@ -183,18 +149,35 @@ class Audit:
             tolerated = min(_ALWAYS_TOLERATED, data - 1) if max_rejected else 0
             if lost > max(max_rejected * data, tolerated, 0):
                 _, line, fault = min(example for example in self._examples if example[0] == index)
+                remedy = (
+                    f"The id is not unique: {self.key_advice()}."
+                    if fault.startswith("conflicting_rows")
+                    else "Mend the file or its settings. Raising tape.max_rejected would leave those lines' loans out."
+                )
                 raise InputError(
                     f"{tape.file}: {lost:,} of its {data:,} data lines were rejected, which is over the limit of "
-                    f"{100 * max_rejected:g}%. One is line {line} ({fault}). Mend the file, or raise "
-                    "tape.max_rejected in book.toml."
+                    f"{100 * max_rejected:g}%. One is line {line} ({fault}). {remedy}"
                 )
 
     def close(self) -> Frames:
         """Raise the warnings, and give the counts by rule and by file."""
+        if self.dropped:
+            self.balances["conflicting_rows"] = max(self.dropped.values())
         for name, rule in RULES.items():
-            if rule.effect and self.counts[name]:
-                note("warning", f"{rule.description}: {self.counts[name]:,}. {rule.effect}")
+            beyond = not rule.tolerated or self.balances[name] > rule.tolerated * self._size
+            if rule.effect and self.counts[name] and beyond:
+                note(
+                    rule.kind,
+                    f"{rule.description}: {self.counts[name]:,}. {rule.effect}{self._detail(name)}{self._affected(name)}",
+                )
         for tape in self.tapes:
+            for wrong in tape.wrong_totals[:1]:
+                note(
+                    "warning",
+                    f"{tape.file}, line {wrong.line}: the total is {wrong.stated:,.2f}, but the loans add up to "
+                    f"{wrong.found:,.2f}, a difference of {abs(wrong.stated - wrong.found):,.2f}. Lines may be missing, "
+                    "repeated or rejected, or mapping.columns.balance may be the wrong column.",
+                )
             for column, count in tape.unreadable.items():
                 note(
                     "warning",
@@ -202,6 +185,11 @@ class Audit:
                 )
         quality = [
             {"rule": name, "action": rule.action, "n": self.counts[name], "description": rule.description}
+            | {
+                "balance": round(self.balances[name], 2)
+                if self.has_balances and self.balances[name]
+                else None
+            }
             for name, rule in RULES.items()
         ]
         lines = [
@@ -209,7 +197,25 @@ class Audit:
             | {fate: self.fates[index, fate] for fate in ("kept", *_COLUMNS.values())}
             for index, tape in enumerate(self.tapes)
         ]
-        return {"quality": pl.DataFrame(quality), "line_counts": pl.DataFrame(lines)}
+        return {
+            "quality": pl.DataFrame(quality, schema_overrides={"balance": pl.Float64}),
+            "line_counts": pl.DataFrame(lines),
+        }
+
+    def _affected(self, rule: str) -> str:
+        if not (self.has_balances and self.balances[rule]):
+            return ""
+        largest = sorted(self._largest[rule], reverse=True)[:_NAMED_LOANS]
+        named = "; ".join(f"loan {loan}: {size:,.2f}" for size, loan in largest)
+        return f" Balance affected: {self.balances[rule]:,.2f}{f' ({named})' if named else ''}."
+
+    def _detail(self, rule: str) -> str:
+        if rule == "conflicting_rows":
+            return f" The id is not unique: {self.key_advice()}."
+        if rule == "impossible_value":
+            counts = sum((Counter(tape.impossible) for tape in self.tapes), Counter[str]())
+            return f" Values by column: {', '.join(f'{name} {count:,}' for name, count in counts.items())}."
+        return ""
 
 
 def unreconciled(line_counts: pl.DataFrame) -> list[str]:

@@ -10,8 +10,22 @@ from rollrate.errors import InputError
 from rollrate.fields import MONTHLY, OUTCOME, SIGNALS
 from rollrate.months import shift_month
 from rollrate.notes import note
-from rollrate.panel import calendar, collateral, flags, history, records, schedule, snapshots
+from rollrate.panel import (
+    calendar,
+    closures,
+    collateral,
+    conventions,
+    flags,
+    history,
+    identity,
+    ledger,
+    records,
+    schedule,
+    snapshots,
+    withholding,
+)
 from rollrate.panel.audit import Audit
+from rollrate.panel.coverage import cover
 from rollrate.panel.duplicates import one_line_each
 from rollrate.panel.records import with_fields
 from rollrate.panel.rows import latest, numbered
@@ -22,19 +36,30 @@ from rollrate.panel.terms import first_reported, with_terms
 from rollrate.settings import Settings
 from rollrate.tables import EXTRA, Frames
 from rollrate.tapes.deliveries import Tape
+from rollrate.tapes.mapping.wide import headings
 from rollrate.threads import in_threads
 
 c = pl.col
 _ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]
 _SCHEDULE_TERMS = (
     *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
-    *("original_balance", "original_rate", "repayment"),
+    *(
+        "original_balance",
+        "original_rate",
+        "repayment",
+        "amortisation_start_month",
+        "payment_frequency",
+        "term",
+    ),
 )
 
 
 def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[Frames]:
     """Shards of `loans`, `loan_terms`, `panel`, `rejects` and `flags`; then the tables about the whole book."""
-    audit = Audit(tapes)
+    counts_only = (
+        all(tape.own for tape in tapes) and settings.mapping and "balance" not in headings(settings.mapping)
+    )
+    audit = Audit(tapes, has_balances=not counts_only)
     for index, tape in enumerate(tapes):
         for part in tape.parts["rejects"]:
             lines = records.scan(cache, part).with_columns(tape=pl.lit(index)).collect()
@@ -47,8 +72,7 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
                 )
     audit.enforce(settings.tape.max_rejected)
 
-    cut_off = calendar.cut_off(tapes, cache, settings.as_of)
-    book = _Book(tapes, cut_off, calendar.usual_step(tapes, cache, cut_off), settings, audit)
+    book = _Book(tapes, cache, settings, audit)
     # A loop would keep each shard in memory while the next is loaded.
     yield from map(book.build, shards(tapes, cache, settings.shard_rows))
     audit.enforce(settings.tape.max_rejected)
@@ -58,21 +82,33 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
 class _Book:
     """Builds each shard, and keeps what they show about the whole book."""
 
-    def __init__(self, tapes: list[Tape], cut_off: date, step: int, settings: Settings, audit: Audit) -> None:
-        self.tapes, self.cut_off, self.settings, self.audit = tapes, cut_off, settings, audit
-        self.step = step
+    def __init__(self, tapes: list[Tape], cache: Path, settings: Settings, audit: Audit) -> None:
+        self.tapes, self.settings, self.audit = tapes, settings, audit
+        self.cut_off = calendar.cut_off(tapes, cache, settings.as_of)
+        self.step = calendar.usual_step(tapes, cache, self.cut_off)
+        self.mapping = settings.mapping if any(tape.own for tape in tapes) else None
+        self.coverage = cover(tapes, cache, self.mapping, self.cut_off)
+        self.running_totals = ledger.running_totals(tapes, cache, self.mapping, self.cut_off)
+        self.signs = ledger.usual_signs(tapes, cache)
+        self.closes_leavers = bool(self.mapping and self.mapping.vanished == "closed")
         self.first_months: list[date] = []
+        self.summaries: list[pl.DataFrame] = []
         self.currencies = {tape.currency for tape in tapes}
         self.reconstructed = False
 
     def build(self, batches: list[Batch]) -> Frames:
         built = in_threads(lambda batch: self._build(batch()), batches)
-        return {name: pl.concat(frames[name] for frames in built) for name in built[0]} | self.audit.take()
+        frames = {name: pl.concat(frames[name] for frames in built) for name in built[0]}
+        return frames | self.audit.take(frames["loans"])
 
     def _build(self, batch: Frames) -> Frames:
         audit = self.audit
+        if self.mapping:
+            batch = identity.split_reused_ids(batch)
+        identity.flag_shared_ids(batch, audit)
+        revolving = identity.lines_of_credit(batch, self.settings.products)
         described = one_line_each(batch["loans"], ["loan_id"], audit)
-        rows = self._rows(batch["history"], described)
+        rows = self._rows(batch, described, revolving)
         first_rows = rows["loan_id", "month", "opening_balance", "rate", "maturity_month"].filter(
             rows["first"]
         )
@@ -91,8 +127,12 @@ class _Book:
             rows = collateral.with_valuations(rows, reports[-1])
         terms = first_reported(pl.concat(reports, how="diagonal"), first_rows, audit)
 
-        panel, ends = self._settle(rows, terms.select("loan_id", "month", *_SCHEDULE_TERMS))
+        if self.mapping:
+            flags.flag_impossible([rows, *reports], first_rows, audit)
+
+        panel, ends, terms = self._settle(rows, self._with_defaults(terms))
         loans = self._loans(ends, terms)
+        self.summaries.append(withholding.summarise(loans, revolving))
         self.first_months += loans["first_month"].sort().head(1).to_list()
         self.currencies |= set(loans["currency"].unique())
         return {
@@ -101,33 +141,110 @@ class _Book:
             "panel": panel,
         }
 
-    def _settle(self, rows: pl.DataFrame, terms: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Some loans' rows of the panel, and a row for each loan that says how it began and ended."""
-        rows = with_terms(rows.rechunk(), terms)
-        flags.flag_reported(rows, self.step, self.audit)
-        rows = schedule.fill_balances(history.assign_states(history.carry_terms(rows)))
-        rows = schedule.split_principal(history.close_loans(rows, self.settings.as_of))
-        flags.flag_settled(rows, self.audit)
+    def _with_defaults(self, terms: pl.DataFrame) -> pl.DataFrame:
+        """What the settings or the layout say of every loan that does not say otherwise."""
+        products, first = list(self.settings.products), self.tapes[0]
+        product = (
+            products[0] if len(products) == 1 else None if products else first.product or first.asset_class
+        )
+        if (
+            products
+            and product is None
+            and (unnamed := terms.group_by("loan_id").agg(c("product").count()).filter(product=0)).height
+        ):
+            raise InputError(
+                f'Loan {unnamed["loan_id"].min()!s} has no product. Mend the tape, or list "" among the codes of one of '
+                "the [products] in book.toml."
+            )
+        frequency = self.mapping and self.mapping.payment_frequency
+        return terms.with_columns(
+            c("product").fill_null(pl.lit(product, pl.String)),
+            c("payment_frequency").fill_null(pl.lit(frequency, pl.String)),
+        )
+
+    def _settle(
+        self, rows: pl.DataFrame, terms: pl.DataFrame
+    ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+        """Some loans' rows of the panel, a row for each that says how it began and ended, and their terms."""
+        audit, mapping = self.audit, self.mapping
+        rows = with_terms(rows.rechunk(), terms.select("loan_id", "month", *_SCHEDULE_TERMS))
+        flags.flag_reported(rows, self.step, audit)
+        rows = history.carry_terms(rows)
+        if mapping:
+            flags.flag_contradictions(rows, audit)
+        rows = history.close_loans(schedule.fill_balances(history.assign_states(rows)), self.settings.as_of)
+        if not audit.has_balances:
+            rows = rows.with_columns(
+                pl.lit(None, pl.Float64).alias(name) for name in ("balance", "exit_balance")
+            )
+        if mapping:
+            rows, inferred = conventions.settle(rows, audit)
+            terms = conventions.with_inferred(terms, inferred)
+            daily = pl.lit(mapping.accrual and mapping.accrual == "daily", pl.Boolean)
+            rows = rows.with_columns(c("daily_interest").fill_null(daily))
+        rows = schedule.split_principal(rows, infer_accrual=bool(mapping))
+        flags.flag_settled(rows, audit)
+        if mapping:
+            rows = self._without_unknown_flows(rows)
         ends = rows.select(
-            c("loan_id", "month", "balance", "exit_balance", "net_loss", "exit").filter("last"),
+            c(
+                "loan_id", "month", "balance", "exit_balance", "net_loss", "exit", "written_down", "gone"
+            ).filter("last"),
             c(f"^{EXTRA}.*$").filter("first"),
             state=latest("state").filter("last"),
             first_month=c("month").filter("first"),
         )
-        return PANEL.conform(self._with_extras(rows).with_columns(self.audit.file())), ends
+        return PANEL.conform(self._with_extras(rows).with_columns(audit.file())), ends, terms
 
-    def _rows(self, lines: pl.DataFrame, described: pl.DataFrame) -> pl.DataFrame:
+    def _without_unknown_flows(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """A partial report hides its payoffs, so its month is left out of speeds as a missing one would be."""
+        partial = c("month").is_in(self.coverage.partial if self.closes_leavers else [])
+        unknown = partial | c("unscheduled").fill_null(False)
+        return rows.with_columns(
+            pl.when(~partial).then("begin_balance"),
+            pl.when(~unknown).then(c("scheduled_principal", "prepaid")),
+        )
+
+    def _closed(self, rows: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
+        """Each loan's rows up to its exit, with the exits and losses that dated amounts and absences imply."""
+        audit, mapping = self.audit, self.mapping
+        rows = closures.undo_exits(rows, audit).with_columns(written_down=0.0, gone=False)
+        if not (mapping or rows["charged_off"].count() or rows["recovered"].count()):
+            rows = history.end_at_exit(rows, audit)
+            audit.keep(rows)
+            return rows
+        events = ledger.distinct_events(ledger.signed(self._until_cut_off(events), self.signs), audit)
+        self._keep_if_used(events, rows)
+        start = min(tape.first_month or date.max for tape in self.tapes if tape.role == "history")
+        strays = events.filter(c("charged_off") > 0, c("month") > start).join(rows, on="loan_id", how="anti")
+        audit.miss(strays["loan_id"].n_unique())
+        entries = ledger.entries(rows, events, self.running_totals)
+        reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
+        rows = closures.close_listed(ledger.with_entries(rows, entries), self.closes_leavers, audit)
+        rows = history.end_at_exit(rows, audit)
+        audit.keep(rows)
+        if mapping:
+            rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
+        return ledger.post(rows, entries, reported)
+
+    def _rows(self, batch: Frames, described: pl.DataFrame, revolving: list[str]) -> pl.DataFrame:
         """One row for each loan and month, up to the loan's exit."""
-        rows = one_line_each(self._until_cut_off(lines), ["loan_id", "month"], self.audit)
-        rows = history.end_at_exit(with_fields(rows, *_ROW_FIELDS), self.audit)
-        self.audit.keep(rows)
+        lines = batch["history"]
+        rows = one_line_each(
+            self._until_cut_off(lines), ["loan_id", "month"], self.audit, self.running_totals
+        )
+        revolves = c("loan_id").is_in(revolving) if revolving else pl.lit(False)
+        rows = self._closed(
+            numbered(with_fields(rows, *_ROW_FIELDS)).with_columns(revolving=revolves), batch["events"]
+        )
         if "outcome" not in described.columns:
             return rows
         unreported = described.filter(c("outcome").is_not_null()).join(lines, on="loan_id", how="anti")
         rebuilt = snapshots.rebuild(unreported, [tape.last_month for tape in self.tapes])
         if len(rebuilt):
             self.reconstructed = True
-        both = pl.concat([rows, rebuilt.filter(c("month") <= self.cut_off)], how="diagonal")
+        rebuilt = rebuilt.filter(c("month") <= self.cut_off).with_columns(revolving=False, written_down=0.0)
+        both = pl.concat([rows, rebuilt], how="diagonal")
         return numbered(both.sort("loan_id", "month") if len(rows) else both)
 
     def _until_cut_off(self, lines: pl.DataFrame) -> pl.DataFrame:
@@ -146,6 +263,8 @@ class _Book:
         standing = (
             pl.when(closed)
             .then(pl.lit("closed"))
+            .when("gone")
+            .then(pl.lit("censored"))
             .when(c("month") == self.cut_off)
             .then(pl.lit("live"))
             .when(c("month") >= shift_month(self.cut_off, -self.step))
@@ -157,7 +276,7 @@ class _Book:
             last_month="month", exit_month=pl.when(closed).then("month"), standing=standing
         )
         for rule in ("carried", "censored"):
-            self.audit.flag(rule, ends, c("standing") == rule)
+            self.audit.flag(rule, ends, (c("standing") == rule) & ~c("gone").fill_null(False))
         loans = ends.join(
             terms.drop("month").unique("loan_id", keep="last"), on="loan_id", maintain_order="left"
         )
@@ -177,11 +296,9 @@ class _Book:
                 f"The tapes have no rows up to {self.cut_off:%Y-%m}. Choose a later as_of month."
             )
         currencies = sorted(filter(None, self.currencies))
-        if len(currencies) > 1:
-            note(
-                "warning",
-                f"The tapes mix {' and '.join(currencies)}, and amounts are added without conversion.",
-            )
+        withheld = withholding.reasons(
+            pl.concat(self.summaries), self.audit, self.coverage, self.settings, self.cut_off, currencies
+        )
         if self.reconstructed:
             note(
                 "warning",
@@ -197,4 +314,4 @@ class _Book:
             "reconstructed": self.reconstructed,
             "synthetic": self.settings.synthetic,
         }
-        return pl.DataFrame([facts])
+        return pl.DataFrame([facts | withheld])

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from rollrate.months import month_number
+from rollrate.months import month_number, months_between
 from rollrate.panel.audit import Audit
 from rollrate.panel.rows import previous
 
@@ -18,8 +18,8 @@ def flag_reported(rows: pl.DataFrame, step: int, audit: Audit) -> None:
     # Publishers count age from origination, or from the month before the first payment.
     ages = [c("t") - month_number("origination_month"), c("t") - month_number("first_payment_month") + 1]
     rules = {
-        "negative_balance": c("balance") < 0,
-        "zero_balance": c("last") & c("exit").is_null() & (c("balance") == 0),
+        "negative_balance": (c("balance") < 0) & ~c("revolving"),
+        "zero_balance": c("last") & c("exit").is_null() & (c("balance") == 0) & ~c("revolving"),
         "blank_balance": c("exit").is_null() & c("balance").is_null() & c("balance_masked").is_null(),
         "implausible_rate": (c("rate") > 1) | c("rate").is_between(0, 0.001, closed="none"),
         "negative_arrears": (c("arrears") < 0) | (c("months_late") < 0),
@@ -33,7 +33,35 @@ def flag_reported(rows: pl.DataFrame, step: int, audit: Audit) -> None:
         "age_mismatch": pl.all_horizontal(c("reported_age") != age for age in ages) & c("exit").is_null(),
         "gap": c("t") - previous("t") > step,
     }
+    audit.flag_each(rows, _applicable(rules, audit))
+
+
+def flag_contradictions(rows: pl.DataFrame, audit: Audit) -> None:
+    """Rules on a lender's own fields, held against each other."""
+    is_open, lent = c("exit").is_null(), c("original_balance")
+    span = months_between("origination_month", "maturity_month")
+    # A loan may be extended, and reported before it is drawn.
+    dates = (span < 0) | (c("t") < month_number("origination_month") - 3) | (span > 6 * c("term"))
+    rules = {
+        "states_differ": c("states_differ"),
+        "arrears_while_current": (c("months_late") == 0)
+        & (c("instalment") > 0)
+        & (c("arrears") >= 3 * c("instalment")),
+        "dates_disagree": c("first") & dates,
+        "above_amount_lent": c("first") & is_open & ~c("revolving") & (lent > 0) & (c("balance") > 3 * lent),
+        "paid_with_loss": c("exit").is_in(["paid", "matured"]) & (c("net_loss") > 0.05 * previous("balance")),
+    }
     audit.flag_each(rows, rules)
+
+
+def flag_impossible(records: list[pl.DataFrame], first_rows: pl.DataFrame, audit: Audit) -> None:
+    """Once for each loan, in its first month, wherever the value was."""
+    ids = [frame.filter("impossible")["loan_id"] for frame in records if "impossible" in frame.columns]
+    audit.flag("impossible_value", first_rows, c("loan_id").is_in(pl.concat(ids).implode()))
+
+
+def _applicable(rules: dict[str, pl.Expr], audit: Audit) -> dict[str, pl.Expr]:
+    return {name: rule for name, rule in rules.items() if audit.has_balances or "balance" not in name}
 
 
 def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
@@ -41,9 +69,12 @@ def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
     rules = {
         "balance_filled": (c("balance_basis") == "filled") & c("balance").is_not_null(),
         "unknown_balance": c("balance").is_null(),
-        "no_schedule": c("last") & (c("begin_balance") > 0) & c("scheduled_principal").is_null(),
+        "no_schedule": c("last")
+        & (c("begin_balance") > 0)
+        & c("scheduled_principal").is_null()
+        & ~c("revolving"),
         "unknown_state": c("state").is_null(),
         "unknown_loss": (c("state") == "liquidated") & c("net_loss").is_null(),
         "loss_mismatch": (c("net_loss") - c("published_loss")).abs() > 1,
     }
-    audit.flag_each(rows, rules)
+    audit.flag_each(rows, _applicable(rules, audit))

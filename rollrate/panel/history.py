@@ -15,7 +15,6 @@ _STATES = LIVE + EXITS
 
 def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
     """Reject rows after a loan's first exit. A loss that they update is moved to the closing row."""
-    rows = numbered(rows)
     after = rows.select(previous(ever(c("exit").is_not_null())).fill_null(False)).to_series()
     if not after.any():
         return rows
@@ -33,7 +32,9 @@ def end_at_exit(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
         | (c("tape") < latest(pl.when(c("exit").is_not_null()).then("tape"))),
     )
     audit.reject("after_exit", rows.filter(after), harmless=c("harmless"))
-    audit.flag("reopened", rows.filter(after).filter(~c("harmless")).unique("loan_id", keep="first"))
+    audit.flag(
+        "after_exit_balance", rows.filter(after).filter(~c("harmless")).unique("loan_id", keep="first")
+    )
     return numbered(rows.filter(~after).drop("harmless"))
 
 

@@ -12,7 +12,7 @@ from rollrate.fields import FIELDS
 from rollrate.tapes.deliveries import Tape
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
-KINDS = ("history", "repeated_terms", "loans", "collateral")
+KINDS = ("history", "repeated_terms", "loans", "collateral", "events")
 _GROUPED = r"^\d{1,3}([,. ]\d{3})+$"
 
 Records = tuple[str, pl.DataFrame]
@@ -28,8 +28,15 @@ def scan(cache: Path, part: str) -> pl.LazyFrame:
     return pl.scan_parquet(cache / part, glob=False, hive_partitioning=False)
 
 
+def scan_fields(cache: Path, parts: Iterable[str], *names: str) -> pl.LazyFrame:
+    """Some parts' `loan_id`, `month` and these fields, which are NULL where a part lacks them."""
+    schema = {"loan_id": KEY["loan_id"], "month": KEY["month"]} | {name: FIELDS[name].dtype for name in names}
+    frames = [pl.LazyFrame(schema=schema), *(scan(cache, part) for part in parts)]
+    return pl.concat(frames, how="diagonal").select(list(schema))
+
+
 def read_records(tapes: list[Tape], cache: Path) -> Iterator[Records]:
-    same_loan = _aliases(tapes, cache)
+    same_loan = aliases(tapes, cache)
     owner = _pairs(tapes, cache, "collateral_key")
     repeats = _Repeats()
     for index, tape in enumerate(tapes):
@@ -85,7 +92,7 @@ def _pairs(tapes: list[Tape], cache: Path, field: str) -> dict[str, str]:
     return pairs
 
 
-def _aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
+def aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
     """The first id of each loan that was renamed, or that some deliveries spell another way."""
     aliases = _respellings(tapes, cache) | _pairs(tapes, cache, "alias")
     for alias, target in aliases.items():
@@ -102,16 +109,19 @@ def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
     frames = [
         scan(cache, part).select("loan_id", tape=pl.lit(index))
         for index, tape in enumerate(tapes)
-        for part in tape.parts["terms"] or tape.parts["monthly"] * (tape.role == "collateral")
+        for part in tape.parts["terms"] or tape.parts["monthly"] * (tape.role in ("collateral", "events"))
     ]
     if len(tapes) < 2 or not frames:
         return {}
     ids, loan = pl.concat(frames), pl.col("loan_id")
-    if ids.filter(loan.str.contains(rf"^0\d+$|[a-z]|{_GROUPED}")).head(1).collect().is_empty():
+    if ids.filter(loan.str.contains(rf"(^|-)0\d+(-|$)|[a-z]|{_GROUPED}")).head(1).collect().is_empty():
         return {}
     grouped = loan.str.contains(_GROUPED)
     ungrouped = pl.when(grouped).then(loan.str.replace_all(r"\D", "")).otherwise(loan)
-    bare = ungrouped.str.to_uppercase().str.replace(r"^0+(\d+)$", "${1}").alias("bare")
+    bare = (
+        ungrouped.str.to_uppercase().str.split("-").list.eval(pl.element().str.replace(r"^0+(\d+)$", "${1}"))
+    )
+    bare = bare.list.join("-").alias("bare")
     # Monthly tapes list every loan every month, so first narrow the ids to those with a second spelling.
     distinct = ids.select(loan).unique().collect(engine="streaming")
     suspects = distinct.filter(bare.is_duplicated())

@@ -2,13 +2,16 @@
 
 import polars as pl
 
+from rollrate.fields import PAYMENTS_A_YEAR
 from rollrate.months import month_number
-from rollrate.panel.rows import latest, previous
+from rollrate.panel.rows import latest, previous, so_far
 from rollrate.shortcuts import by_runs, only_where
 
 c = pl.col
 # A publisher's rounding of the original balance moves the instalment by less than this share.
 _ROUNDING = 0.01
+# The share of an instalment's interest by which counting days can move it.
+DAYS_MOVE = 0.12
 
 
 def annuity_factor(rate: pl.Expr, months: pl.Expr) -> pl.Expr:
@@ -34,6 +37,17 @@ def amortisation_end() -> pl.Expr:
     longer = month_number("first_payment_month") - 1 + c("amortisation_term")
     maturity = month_number("maturity_month")
     return pl.when((c("amortisation_term") > 0) & (longer > maturity)).then(longer).otherwise(maturity)
+
+
+def repayment_now() -> pl.Expr:
+    """How a loan repays from its next instalment on: an interest-only period may have ended."""
+    ended = month_number("month") + 1 >= month_number("amortisation_start_month")
+    return pl.when(ended & (c("repayment") == "interest_only")).then(pl.lit("annuity")).otherwise("repayment")
+
+
+def months_a_payment() -> pl.Expr:
+    months = {name: 12 / count for name, count in PAYMENTS_A_YEAR.items()}
+    return c("payment_frequency").replace_strict(months, default=1.0, return_dtype=pl.Float64)
 
 
 def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
@@ -66,27 +80,37 @@ def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(rows["balance"].clone().scatter(masked, filled.to_series()), balance_basis=basis)
 
 
-def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
-    """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and fills `instalment`."""
-    bearing = c("balance") - c("deferred_balance").fill_null(0)
+def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataFrame:
+    """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and makes `instalment` what is due a month."""
+    deferred = c("deferred_balance").fill_null(0)
+    if rows["amortisation_start_month"].count():
+        rows = rows.with_columns(repayment=repayment_now())
+    each = months_a_payment() if rows["payment_frequency"].count() else pl.lit(1.0)
     rows = by_runs(rows, end=amortisation_end()).with_columns(
-        bearing=bearing,
+        each=each,
+        bearing=c("balance") - deferred,
+        deferral=(deferred > previous(deferred)).fill_null(False) & ~c("modification"),
+        first_known=c("balance").is_not_null() & previous(latest("balance")).is_null(),
         behind=pl.when(c("exit").is_null()).then("months_late").fill_null(0),
         begin_balance=pl.when(c("t") - previous("t") == 1).then(previous("balance")),
         new_terms=c("modification")
         | (c("rate") != pl.coalesce(previous("rate"), "original_rate")).fill_null(False)
-        | (c("maturity_month") != previous("maturity_month")).fill_null(False),
+        | (c("maturity_month") != previous("maturity_month")).fill_null(False)
+        | (c("repayment") != previous("repayment")).fill_null(False),
     )
+
     # The level payment stands until the terms change. Working it out afresh each month would make every
     # instalment after a part prepayment look like another.
-    original = c("original_balance") / annuity_factor(
-        c("original_rate"), c("end") - month_number("first_payment_month") + 1
-    )
+    def monthly_factor(rate: str, months: pl.Expr) -> pl.Expr:
+        return annuity_factor(c(rate) * c("each"), months / c("each")) * c("each")
+
+    start = pl.coalesce("amortisation_start_month", "first_payment_month")
+    original = c("original_balance") / monthly_factor("original_rate", c("end") - month_number(start) + 1)
     left = (c("end") - c("t") + c("behind")).clip(1)
-    afresh = c("bearing") / annuity_factor(c("rate"), left)
-    resets = c("new_terms") | (c("first") & (c("modified") | original.is_null()))
+    afresh = c("bearing") / monthly_factor("rate", left)
+    resets = c("new_terms") | (c("first_known") & (c("modified") | original.is_null()))
     level = pl.when(resets).then(afresh).otherwise(original)
-    rows = only_where(rows, c("new_terms") | c("first"), level=level)
+    rows = only_where(rows, c("new_terms") | c("first") | c("first_known"), level=level)
     rows = rows.with_columns(interest=c("bearing") * c("rate") / 12)
     by_schedule = (
         pl.when(c("repayment") == "interest_only")
@@ -97,8 +121,10 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
     )
     payments = (previous("behind") + 1 - c("behind")).clip(0)
     rows = rows.with_columns(
-        instalment=pl.coalesce(pl.when(c("instalment") > 0).then("instalment"), by_schedule.round(2)),
-        payments=pl.when(c("month") < c("first_payment_month")).then(0).otherwise(payments),
+        instalment=pl.coalesce(
+            pl.when(c("instalment") > 0).then(c("instalment") / c("each")), by_schedule.round(2)
+        ),
+        payments=pl.when((c("month") < c("first_payment_month")) | c("deferral")).then(0).otherwise(payments),
         growth=pl.when(c("repayment") == "linear").then(0.0).otherwise(previous("rate")),
     ).with_columns(instalment=pl.when(c("instalment").is_finite()).then("instalment"))
     rows = by_runs(
@@ -111,8 +137,12 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
     due = pl.when(c("repayment") == "interest_only").then(0.0).otherwise(due)
     scheduled = previous(due) * c("present_value") * c("compounding")
     rows, begin = rows.with_columns(begin=c("begin_balance").clip(0)), c("begin")
+    repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
+    if (rows["each"] != 1).any() or rows["daily_interest"].count() or infer_accrual:
+        rows = rows.with_columns(regular=scheduled, due=previous(due), repaid=repaid)
+        scheduled = pl.when(c("each") != 1).then(_by_instalments()).otherwise(_by_days())
     rows = rows.with_columns(
-        scheduled_principal=pl.when(begin.is_null())
+        scheduled_principal=pl.when(begin.is_null() | c("revolving"))
         .then(None)
         .when(c("state") == "matured")
         .then(begin)
@@ -121,16 +151,21 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
         .otherwise(scheduled.fill_nan(None).clip(upper_bound=begin).round(2))
     )
 
-    repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
     rows, beyond = rows.with_columns(beyond=repaid - c("scheduled_principal")), c("beyond")
     exact = (c("balance_basis") == "reported") & (previous("balance_basis") == "reported")
     # Forgiven principal is no prepayment, and a loan long in arrears may owe more instalments than it shows.
     partial = (
-        exact & ~c("modification") & ~(c("new_terms") & (previous("behind") > 0)) & (previous("behind") < 3)
+        exact
+        & ~c("modification")
+        & ~c("deferral")
+        & ~(c("new_terms") & (previous("behind") > 0))
+        & (previous("behind") < 3)
     )
     prepaid = (
         pl.when(begin.is_null())
         .then(None)
+        .when(c("revolving"))
+        .then(0.0)
         .when(c("state") == "prepaid")
         .then(begin - c("scheduled_principal").fill_null(0))
         .when(c("exit").is_null() & partial & (beyond > _ROUNDING * previous("instalment")))
@@ -138,3 +173,46 @@ def split_principal(rows: pl.DataFrame) -> pl.DataFrame:
         .otherwise(0.0)
     )
     return rows.with_columns(prepaid=prepaid.round(2))
+
+
+def _by_instalments() -> pl.Expr:
+    """Scheduled principal where instalments are not monthly: a month has as many as its fall in balance shows."""
+    each, repaid = c("each"), c("repaid")
+    principal, interest = c("due") * each, previous("interest") * each
+    most = ((c("payments").clip(1) * 31 / 30.4 - 0.03) / each).ceil()
+    count = pl.when(principal > 0).then((repaid / principal).round().clip(0, most)).otherwise(0)
+    slack = count * (
+        _ROUNDING * (principal + interest) + DAYS_MOVE * interest + count * principal * c("rate") * each / 24
+    )
+    explained = ((repaid - count * principal).abs() <= slack) & c("exit").is_null()
+    falls_due = ((c("end") - c("t")) % each == 0).fill_null(True)
+    usual = pl.when(each < 1).then(c("due")).when(falls_due).then(principal).otherwise(0.0)
+    return pl.when(c("due").is_not_null()).then(
+        pl.when(explained).then(repaid).otherwise(pl.min_horizontal(usual, repaid)).clip(0)
+    )
+
+
+def _by_days() -> pl.Expr:
+    """Scheduled principal where interest accrues by the day, so that the day of payment moves it.
+
+    Unless the tape says so, a loan does if its instalment less its fall in balance is a whole number of days'
+    interest, to the cent.
+    """
+    payments, repaid, daily = c("payments").clip(1), c("repaid"), c("daily_interest")
+    interest, yearly = payments * previous("instalment") - repaid, 12 * previous("interest")
+    whole_days = pl.any_horizontal(
+        (interest - (interest * year / yearly).round() * yearly / year).abs() < 0.0101
+        for year in (360, 365, 366)
+    )
+    plausible = (interest >= yearly / 24) & (repaid >= 0) & c("exit").is_null() & (c("payments") > 0)
+    shown = plausible & whole_days & ((repaid - c("regular")).abs() > 0.025) & (yearly > 365)
+    by_calendar = c("regular") + payments * (yearly / 12 - yearly * c("month").dt.days_in_month() / 365)
+    return (
+        pl.when(daily.eq_missing(False) | (c("repayment") == "linear") | (c("repayment") == "interest_only"))
+        .then("regular")
+        .when(shown | (plausible & daily))
+        .then(repaid)
+        .when((daily | (so_far(shown) >= 2)) & (c("payments") > 0))
+        .then(by_calendar.clip(0))
+        .otherwise("regular")
+    )

@@ -43,6 +43,12 @@ BOOK_FACTS = Table(
         FIELDS["currency"],
         Column("reconstructed", "flag", "Histories were rebuilt from snapshots, so they have no cures."),
         Column("synthetic", "flag", "The tapes come from the generator."),
+        Column("withheld_balances", "text", "Why no amount of money is given, if so."),
+        Column("withheld_exits", "text", "Why nothing that rests on how loans close is given, if so."),
+        Column("withheld_schedule", "text", "Why nothing that rests on scheduled payments is given, if so."),
+        Column(
+            "withheld_projections", "text", "Why else no cash flow, allowance or capital is given, if so."
+        ),
     ),
 )
 
@@ -66,6 +72,7 @@ LOANS = Table(
         Column("exit_month", "month", "When the loan closed."),
         FIELDS["exit_balance"],
         FIELDS["net_loss"],
+        Column("written_down", "money", "Principal written off while the loan stayed open."),
         SAMPLE,
     ),
     extras=True,
@@ -99,9 +106,9 @@ PANEL = Table(
         Column("prepaid", "money", "Principal paid beyond the schedule, in part or in full."),
         *(FIELDS[name] for name in ("months_late", "arrears", "rate", "maturity_month")),
         replace(
-            FIELDS["instalment"], description="Monthly payment due, as reported or else from the schedule."
+            FIELDS["instalment"], description="Payment due a month, as reported or else from the schedule."
         ),
-        *(FIELDS[name] for name in ("deferred_balance", "modified")),
+        *(FIELDS[name] for name in ("deferred_balance", "modified", "forbearance")),
         Column("modification", "flag", "Whether a modification is first reported in this month."),
         *(FIELDS[name] for name in ("valuation", "valuation_month")),
         FILE,
@@ -135,6 +142,7 @@ QUALITY = Table(
         Column("action", "text", "What the rule does.", ("reject", "merge", "leave out", "flag")),
         Column("n", "count", "Lines, rows or loans that it applied to."),
         Column("description", "text", "What it looks for."),
+        Column("balance", "money", "What the loans that it flagged owe, or owed when they closed."),
     ),
 )
 

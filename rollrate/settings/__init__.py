@@ -6,19 +6,25 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from rollrate.errors import InputError
 from rollrate.settings.base import Month, flatten
 from rollrate.settings.chains import ChainSections
+from rollrate.settings.mapping import Events, Mapping, Product
 from rollrate.settings.models import ModelSettings, RegistrySettings
 from rollrate.settings.pools import PoolSettings
 from rollrate.settings.risk import RiskSections
-from rollrate.settings.tapes import Input, MacroSettings, Mapping, TapeSettings
+from rollrate.settings.tapes import Input, MacroSettings, TapeSettings
 
 SETTINGS_FILE = "book.toml"
 HOME_MARKER = "rollrate-home.json"
 _ROWS_PER_GB = 500_000
+
+
+def _listed(given: Any) -> Any:
+    """`[events]` is one table, and `[[events]]` is several."""
+    return given if isinstance(given, list) else [given]
 
 
 class Settings(RiskSections, ChainSections):
@@ -34,6 +40,8 @@ class Settings(RiskSections, ChainSections):
     """Loan-months worked on at a time. Unless it is set, 500,000 for each GB of `memory_gb`."""
     tape: TapeSettings = TapeSettings()
     mapping: Mapping | None = None
+    products: dict[Annotated[str, Field(min_length=1)], Product] = {}
+    events: Annotated[list[Events], BeforeValidator(_listed)] = []
     inputs: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], Input] = {}
     macro: MacroSettings = MacroSettings()
     pools: PoolSettings = PoolSettings()
@@ -77,7 +85,7 @@ def _validate(values: dict[str, Any], origin: str) -> Settings:
         return Settings(**values)
     except ValidationError as error:
         first = error.errors()[0]
-        where = ".".join(part for part in map(str, first["loc"]) if "[" not in part)
+        where = ".".join(part for part in map(str, first["loc"]) if "[" not in part and not part.isdigit())
         cause = first["msg"].removeprefix("Value error, ")
         end = "" if cause.endswith((".", "?")) else "."
         raise InputError(f"{origin}: {where + ': ' if where else ''}{cause}{end}") from None

@@ -38,12 +38,15 @@ Month = Annotated[date, BeforeValidator(_month)]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", use_attribute_docstrings=True, serialize_by_alias=True
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _known_names(cls, given: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for name in given if isinstance(given, dict) else ():
-            if name not in cls.model_fields:
-                raise ValueError(f"there is no setting {name}. {suggest(name, cls.model_fields)}")
+            if name not in known:
+                raise ValueError(f"there is no setting {name}. {suggest(name, known)}")
         return given

@@ -2,16 +2,12 @@
 
 import codecs
 from fnmatch import fnmatch
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
 from rollrate.products import class_names
 from rollrate.settings.base import Section
-
-
-def _codes(value: Any) -> list[str]:
-    return [str(code) for code in (value if isinstance(value, list) else [value])]
 
 
 def _encoding(name: str) -> str:
@@ -22,10 +18,8 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
-Codes = Annotated[list[str], BeforeValidator(_codes)]
 Heading = Annotated[str, Field(min_length=1)]
 RatioUnit = Literal["percent", "fraction"]
-Exit = Literal["prepaid", "matured", "liquidated", "removed"]
 if TYPE_CHECKING:
     AssetClass = str
 else:
@@ -51,6 +45,10 @@ class Form(Section):
     """The same for a mapped tape's other ratios: `dti`, `insurance` and `revolving_utilisation`."""
     amount_unit: Literal["units", "cents", "thousands", "millions"] = "units"
     """What amounts of money are counted in."""
+    rate_period: Literal["year", "month"] = "year"
+    """Whether interest rates are quoted for a year or for a month."""
+    term_unit: Literal["months", "years"] = "months"
+    """What a mapped tape's `term` and `amortisation_term` are counted in."""
 
 
 class TapeSettings(Form):
@@ -75,23 +73,6 @@ class TapeSettings(Form):
 def name_matches(name: str, pattern: str) -> bool:
     """Whether a pattern fits the path, or any folder, archive or file in it."""
     return any(part == pattern or fnmatch(part.lower(), pattern.lower()) for part in (name, *name.split("/")))
-
-
-class Mapping(Section):
-    """How a servicer's own tape names things."""
-
-    asset_class: AssetClass = "mortgage"
-    """Decides Basel's correlation and the assumed loss given default."""
-    currency: Annotated[str, AfterValidator(str.upper)] | None = None
-    """The currency that amounts are shown in."""
-    columns: dict[str, Heading]
-    """rollrate's field = the tape's column heading."""
-    status: dict[Literal["current", "dpd30", "dpd60", "dpd90", "unknown"] | Exit, Codes] = {}
-    """State = the codes of the `status` column that mean it."""
-    exit: dict[Literal["none"] | Exit, Codes] = {}
-    """State = the codes of the `exit` column that mean it; `none` lists codes of open loans."""
-    repayment: dict[Literal["annuity", "linear", "interest_only", "balloon"], Codes] = {}
-    """Kind of repayment = the codes of the `repayment` column that mean it."""
 
 
 class Input(Section):

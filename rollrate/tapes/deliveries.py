@@ -18,11 +18,14 @@ from rollrate.notes import Note, collect_notes, note
 from rollrate.progress import progress
 from rollrate.settings import Settings
 from rollrate.settings.base import suggest
-from rollrate.settings.tapes import AssetClass
+from rollrate.settings.mapping import ProductClass
+from rollrate.settings.tapes import AssetClass, name_matches
 from rollrate.tapes.formats.grids import Grid, Header, open_grids
-from rollrate.tapes.formats.layout import Layout
+from rollrate.tapes.formats.layout import FILE, GROUP, Layout, part_of_cell, positions
 from rollrate.tapes.formats.sources import find_files, reading
+from rollrate.tapes.formats.subtotals import WrongTotal
 from rollrate.tapes.mapping.mapped import check_mapping
+from rollrate.tapes.mapping.wide import headings, lengthened
 from rollrate.tapes.parse import Parser
 from rollrate.tapes.recognise import recognise
 from rollrate.threads import in_threads
@@ -46,6 +49,16 @@ class Tape(BaseModel):
     last_month: date | None = None
     headings: list[str] = []
     unreadable: dict[str, int] = {}
+    product: ProductClass | None = None
+    own: bool = False
+    """Read through the book's mapping."""
+    repeats_lines: bool = False
+    """Its months are across the columns, so `lines` counts each line once for each of its months."""
+    impossible: dict[str, int] = {}
+    missing: int = 0
+    wrong_totals: list[WrongTotal] = []
+    further_key: str | None = None
+    """A column that would tell apart the lines which share an id."""
     notes: list[Note] = []
     parts: dict[str, list[str]] = {"monthly": [], "terms": [], "rejects": []}
     """Parquet files of each kind of record, by their paths within the cache."""
@@ -54,13 +67,13 @@ class Tape(BaseModel):
 TAPES = TypeAdapter(list[Tape])
 _INDEX = "tapes.json"
 _SPREADSHEET_ROWS = 1 << 20
+_AFTER_PARSING = {"vanished", "complete", "cumulative", "payment_frequency", "accrual"}
 
 
 def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> list[Tape]:
     """Every tape in the folder, earliest delivery first. A file that is already in the cache is not parsed."""
     files = find_files(folder, settings.tape.ignore)
-    if settings.mapping:
-        check_mapping(settings.mapping)
+    check_mapping(settings)
     # A file is read a block at a time, which takes well under 1 GB.
     parsed = in_threads(
         lambda name: read_file(files[name], name, settings, cache_folder),
@@ -86,8 +99,7 @@ def parse_ahead(folder: Path, name: str, settings: Settings, cache: Path) -> Non
     A fault in the input is left for `read_deliveries`, so that the same one is reported whoever parses first.
     """
     with suppress(InputError):
-        if settings.mapping:
-            check_mapping(settings.mapping)
+        check_mapping(settings)
         if path := find_files(folder, settings.tape.ignore).get(name):
             read_file(path, name, settings, cache)
 
@@ -124,7 +136,8 @@ def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> 
     before = path.stat() if path.exists() else None
     sha256 = file_hash(path, name)
     relevant = settings.model_dump_json(
-        include={"tape", "mapping", "inputs"}, exclude={"tape": {"max_rejected", "order"}}
+        include={"tape", "mapping", "inputs", "products", "events"},
+        exclude={"tape": {"max_rejected", "order"}, "mapping": _AFTER_PARSING},
     )
     key = hashlib.sha256(_reader_version() + f"{sha256}{name}{relevant}".encode()).hexdigest()[:24]
     if not (cache_folder / key).exists():
@@ -152,19 +165,25 @@ def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> 
     return TAPES.validate_json((cache_folder / key / _INDEX).read_bytes())
 
 
+class UnknownLayout(InputError):
+    """A file can be opened, but nothing says what its columns are."""
+
+
 def unknown_layout(grid: Grid) -> InputError:
     if not grid.sample:
         return InputError(f"{grid.name} is empty. Copy it again, or move it out of the folder.")
-    return InputError(
-        f"{grid.name} is in no known layout. If it is a servicer's own tape, `rollrate inspect` drafts a mapping "
-        "for book.toml. If it is not a tape, move it out of the folder or list it under tape.ignore."
+    return UnknownLayout(
+        f"{grid.name} is in no known layout. If it is a lender's own export, `rollrate init` writes a mapping for "
+        "book.toml, and `rollrate inspect` shows one. If it holds no loans and no losses, move it out of the folder "
+        "or list it under tape.ignore."
     )
 
 
 def _parse_file(path: Path, name: str, settings: Settings, work: Path) -> Iterator[Tape]:
     strangers, found = [], False
     with reading(name):
-        for index, grid in enumerate(open_grids(path, name, settings.tape)):
+        for index, opened in enumerate(open_grids(path, name, settings.tape)):
+            grid = lengthened(opened, settings.mapping) if settings.mapping else opened
             if layout := recognise(grid, settings):
                 found = True
                 yield _parse_grid(grid, layout, work, str(index))
@@ -190,6 +209,9 @@ def _parse_grid(grid: Grid, layout: Layout, work: Path, prefix: str) -> Tape:
         asset_class=layout.asset_class,
         currency=layout.currency,
         headings=layout.header.names if layout.header else [],
+        product=layout.product,
+        own=layout.own,
+        repeats_lines=grid.repeats_lines,
     )
     parser = Parser(grid, layout)
     months: list[date] = []
@@ -206,7 +228,9 @@ def _parse_grid(grid: Grid, layout: Layout, work: Path, prefix: str) -> Tape:
         months += filter(None, frames["monthly"].select(dated.min(), dated.max().alias("last")).row(0))
     tape.lines, tape.not_data = parser.cutter.lines, parser.cutter.not_data
     tape.first_month, tape.last_month = min(months, default=None), max(months, default=None)
-    tape.unreadable = dict(parser.unreadable)
+    tape.unreadable, tape.impossible = dict(parser.unreadable), dict(parser.impossible)
+    tape.missing, tape.wrong_totals = parser.missing, parser.wrong_totals()
+    tape.further_key = _further_key(grid, layout) if layout.own and layout.role == "history" else None
     if tape.lines == tape.not_data:
         note("warning", f"{grid.name} has headings but no data.")
     if tape.lines == _SPREADSHEET_ROWS:
@@ -215,6 +239,29 @@ def _parse_grid(grid: Grid, layout: Layout, work: Path, prefix: str) -> Tape:
             f"{grid.name} has as many rows as a spreadsheet can hold, so it may have been cut short.",
         )
     return tape
+
+
+def _further_key(grid: Grid, layout: Layout) -> str | None:
+    """The first unmapped column that tells apart all the sampled lines which share an id and a date."""
+    found, header = positions(layout, grid), layout.header or Header(0, [])
+    keys = [cell for cell in (layout.loan_id, layout.month) if cell]
+    key = [
+        found[cell] for cell in (*keys, *(part_of_cell(p) for k in keys for p in k.parts)) if cell in found
+    ]
+    rows = {
+        tuple(cells) for line, cells in grid.sample if line > header.line and len(cells) >= len(header.names)
+    }
+    rows = {cells for cells in rows if all(cells[at - 1] for at in key)}
+
+    def is_unique(places: list[int]) -> bool:
+        return len({tuple(cells[at - 1] for at in places) for cells in rows}) == len(rows)
+
+    spare = [at for at in range(1, len(header.names) + 1) if at not in found.values()]
+    return (
+        None
+        if is_unique(key)
+        else next((header.names[at - 1] for at in spare if is_unique([*key, at])), None)
+    )
 
 
 def _check_book(folder: Path, tapes: list[Tape], settings: Settings) -> None:
@@ -233,7 +280,17 @@ def _check_book(folder: Path, tapes: list[Tape], settings: Settings) -> None:
     header = Header(0, [name for tape in tapes for name in tape.headings])
     named = {f"inputs.{name}": extra.column for name, extra in settings.inputs.items()}
     if settings.mapping:
-        named |= {f"mapping.columns.{name}": column for name, column in settings.mapping.columns.items()}
+        columns = headings(settings.mapping)
+        named |= {
+            f"mapping.columns.{name}": at[0] for name, at in columns.items() if at[0] not in (FILE, GROUP)
+        }
+    for events in settings.events:
+        found = [tape.file for tape in tapes if tape.role == "events"]
+        if not any(name_matches(file, pattern) for file in found for pattern in events.files):
+            raise InputError(
+                f"No file in {folder} fits {' or '.join(events.files)}, which book.toml gives as events.files. "
+                "Without it, charge-offs would count as payoffs. Add the file, or mend the pattern."
+            )
     for setting, column in named.items():
         if not header.position(column):
             hint = suggest(column, header.names) if header.names else "These files have no headings to go by."

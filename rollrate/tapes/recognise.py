@@ -7,10 +7,16 @@ from rollrate.settings import Settings
 from rollrate.tables import EXTRA
 from rollrate.tapes.formats.grids import Grid, heading
 from rollrate.tapes.formats.layout import Cell, Layout, Reader
-from rollrate.tapes.mapping import mapped
-from rollrate.tapes.publishers import european, fannie, freddie, lendingclub
+from rollrate.tapes.mapping import events, mapped
+from rollrate.tapes.publishers import abs_ee, european, fannie, freddie, lendingclub
 
-READERS: tuple[Reader, ...] = (lendingclub.recognise, european.recognise, freddie.recognise, fannie.recognise)
+READERS: tuple[Reader, ...] = (
+    lendingclub.recognise,
+    abs_ee.recognise,
+    european.recognise,
+    freddie.recognise,
+    fannie.recognise,
+)
 
 
 def _published(grid: Grid) -> Layout | None:
@@ -25,8 +31,11 @@ def _published(grid: Grid) -> Layout | None:
 
 def recognise(grid: Grid, settings: Settings) -> Layout | None:
     """The layout, with the book's own model inputs added. A mapping that fits comes before the publishers."""
-    layout = mapped.recognise(grid, settings.mapping) if settings.mapping else None
-    layout = layout or _published(grid)
+    mapping = settings.mapping
+    for each in settings.events:
+        if mapping and (transactions := events.recognise(grid, each, mapping)):
+            return transactions
+    layout = (mapping and mapped.recognise(grid, mapping, settings)) or _published(grid)
     if layout is None or layout.header is None or layout.role == "collateral":
         return layout
     extras = {}
@@ -36,7 +45,10 @@ def recognise(grid: Grid, settings: Settings) -> Layout | None:
                 f"book.toml: inputs.{name} uses {extra.column}, which in {grid.name} is known only after "
                 "the outcome. Models would seem better than they are, so remove it."
             )
-        extras[EXTRA + name] = Cell(extra.column, "number" if extra.type == "number" else "label")
+        unknown = mapped.missing_codes(mapping, f"inputs.{name}")
+        extras[EXTRA + name] = Cell(
+            extra.column, "number" if extra.type == "number" else "label", unknown=unknown
+        )
     if layout.role == "history":
         return replace(layout, monthly={**layout.monthly, **extras})
     return replace(layout, terms={**layout.terms, **extras})

@@ -19,6 +19,9 @@ _FOOTER = r"(?i)^\s*(((grand |sub-?)?totals?|sum)( |:|$)|#( |$))"
 # A number or a date, however it is dressed.
 _FIGURE = re.compile(r"\W*\d[\d\s.,:'/-]*\W*|[A-Za-z]{3,9}[ -]?\d{4}|[A-Za-z]{3}-\d\d")
 _FURTHER_HEADING_ROWS = 4
+_TOTAL = r"(sub[- ]?)?(totals?|totaal|totale|totales|summe|gesamt(summe)?|zwischensumme|sous-total|sum)"
+TOTAL_LABEL = rf"(?i)(^|[\s*]){_TOTAL}([\s:*]|$)"
+"""Finds the label of a total or a subtotal, such as "North Total"."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,21 @@ class Cutter:
     def __init__(self, grid: Grid, layout: Layout, positions: Mapping[Cell, int]) -> None:
         self.name, self.layout, self.positions = grid.name, layout, positions
         self.lines = self.not_data = 0
+        self.totals: list[tuple[int, list[str]]] = []
+        """A lender's total and subtotal lines so far, with their cells."""
+        self.groups: list[tuple[int, str]] = []
+        """Its group headings so far."""
         self.start = _first_data_line(grid, layout)
         self.leading = [cells for line, cells in grid.sample if line < self.start]
         self.width = layout.width + layout.shift
+        self.usually_filled = np.median([sum(map(bool, cells)) for _, cells in grid.sample] or [0])
+        top = layout.header.line if layout.header else 0
+        self.groups += [
+            (line, label)
+            for line, cells in grid.sample
+            if top < line < self.start and (label := group_label(cells))
+        ]
+        self.opening = len(self.groups)
         self.fewest, self.most, self.most_filled = self._widths(
             [cells for line, cells in grid.sample if line >= self.start]
         )
@@ -111,12 +126,18 @@ class Cutter:
         doubtful = found(probe, ~text.str.contains("[0-9]") | text.str.strip_chars().is_in(headings), True)
         if layout.loan_id in self.positions:
             doubtful |= found(layout.loan_id, text.str.contains(_FOOTER), layout.role != "snapshot")
+        if layout.own:
+            doubtful |= found(layout.loan_id, text.str.contains(TOTAL_LABEL), True)
+            filled = sum((column.codes > 0).astype(np.int16) for column in columns.values())
+            doubtful |= filled <= max(1, len(columns) // 2)
         return doubtful
 
     def _is_note(self, line: int, cells: list[str]) -> bool:
         """Whether a line is empty, a footer, a divider, or a repeat of a title or of the headings."""
         first = next(filter(None, cells), None)
-        if first is None or re.match(_FOOTER, first):
+        if first is None:
+            return True
+        if self._is_total_or_group(line, cells, first) if self.layout.own else re.match(_FOOTER, first):
             return True
         if self.layout.not_data and re.match(self.layout.not_data, first, re.IGNORECASE):
             return True
@@ -131,9 +152,41 @@ class Cutter:
             )
         return False
 
+    def _is_total_or_group(self, line: int, cells: list[str], first: str) -> bool:
+        """A borrower may be called Total Fitness, so the word alone does not make a line with an id a total."""
+        at = self.positions[self.layout.loan_id]
+        loan = cells[at - 1] if at <= len(cells) else ""
+        sparse = not loan or sum(map(bool, cells)) < 0.6 * self.usually_filled
+        labelled = any(re.search(TOTAL_LABEL, cell) for cell in (cells if not loan else [first]))
+        alone = re.fullmatch(rf"(?i)\W*(grand )?{_TOTAL}\W*", first)
+        if re.search(TOTAL_LABEL, loan) or (labelled and sparse) or alone:
+            self.totals.append((line, cells))
+            return True
+        if re.match(r"#( |$)|(?i:page \d+)", first):
+            return True
+        if label := group_label(cells):
+            # A title that each page repeats does not end the group.
+            if _names(cells) not in [_names(row) for row in self.leading[: len(self.leading) - self.opening]]:
+                self.groups.append((line, label))
+            return True
+        return False
+
+
+def group_label(cells: list[str]) -> str | None:
+    """The name in a line such as "Branch: North", which heads a group and holds no loan."""
+    filled = list(filter(None, cells))
+    if len(filled) == 2 and filled[0].endswith(":"):
+        return filled[1]
+    if len(filled) == 1 and re.search(r"[\s:]|^\D\D+$", filled[0]):
+        return filled[0].split(":", 1)[-1].strip() or filled[0]
+    return None
+
 
 def _names(cells: list[str]) -> list[str]:
-    return ",".join(map(heading, cells)).rstrip(",").split(",")
+    """A line's cells, without the page number that a repeated title may carry."""
+    return (
+        ",".join(re.sub(r"^page\d+(of\d+)?$", "page", heading(cell)) for cell in cells).rstrip(",").split(",")
+    )
 
 
 def _first_data_line(grid: Grid, layout: Layout) -> int:
@@ -144,6 +197,7 @@ def _first_data_line(grid: Grid, layout: Layout) -> int:
         filled = list(filter(None, cells))
         counting = any(filled == [str(first + n) for n in range(len(filled))] for first in (0, 1))
         is_title = not layout.header and len(filled) <= min(3, layout.width // 3)
+        is_title |= layout.own and group_label(cells) is not None
         if not (counting or is_title) and any(map(_FIGURE.fullmatch, filled)):
             return line
     return top + 1

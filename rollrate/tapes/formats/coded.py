@@ -47,6 +47,11 @@ class Coded:
         """The rows that hold one of the chosen spellings."""
         return chosen.take(self.codes) if chosen.any() else np.zeros(len(self.codes), bool)
 
+    def without(self, chosen: Mask) -> "Coded":
+        """The same, with an empty cell wherever it had one of the chosen spellings."""
+        emptied = Coded(self.spellings, np.where(self.where(chosen), np.uint32(0), self.codes))
+        return emptied.take(np.arange(len(self.codes)))
+
     def take(self, rows: NDArray[np.intp]) -> "Coded":
         codes = self.codes.take(rows)
         used = np.zeros(len(self.spellings), bool)

@@ -1,5 +1,6 @@
-"""The month in a date, however it is spelt."""
+"""Dates and their months, however they are spelt."""
 
+import calendar
 import re
 import unicodedata
 from collections.abc import Collection
@@ -114,12 +115,16 @@ def count_in_doubt(texts: Collection[str]) -> str | None:
 
 def by_pattern(text: str, pattern: str | None) -> date | None:
     try:
-        return datetime.strptime(text.strip(), pattern).date().replace(day=1) if pattern else None
+        day = datetime.strptime(text.strip(), pattern).date() if pattern else None
     except (ValueError, re.error):
         return None
+    return day and (day if re.search("%[dj]", pattern or "") else month_end(day.year, day.month))
 
 
-@_remembered
+def month_end(year: int, month: int) -> date:
+    return date(year, month, calendar.monthrange(year, month)[1])
+
+
 def read_month(
     text: str,
     day_first: bool = False,
@@ -128,8 +133,20 @@ def read_month(
     end: bool = False,
 ) -> date:
     """The first day of the month in `text`, or ValueError. A quarter gives its first month, or its `end`."""
-    if month := by_pattern(text, pattern):
-        return month
+    return read_date(text, day_first, day_counts, pattern, end).replace(day=1)
+
+
+@_remembered
+def read_date(
+    text: str,
+    day_first: bool = False,
+    day_counts: bool = False,
+    pattern: str | None = None,
+    end: bool = True,
+) -> date:
+    """The date in `text`, or ValueError. A month with no day gives its last."""
+    if day := by_pattern(text, pattern):
+        return day
     parts = _parts(text)
     words = [part for part in parts if not part.isdigit()]
     numbers = [part for part in parts if part.isdigit()]
@@ -137,14 +154,15 @@ def read_month(
         raise ValueError(text)
     if words == ["q"] and len(numbers) == 2:
         quarter, year = sorted(numbers, key=len)
-        return date(_year(year), 3 * int(quarter) - (0 if end else 2), 1)
+        return month_end(_year(year), 3 * int(quarter) - (0 if end else 2))
     if len(words) == 1 and len(words[0]) >= 3 and len(numbers) in (1, 2):
         # Unpacking refuses a word that starts the name of no month, or of two.
         (named,) = (number for number, names in enumerate(_NAMES, 1) if f" {words[0]}" in f" {names}")
-        return date(_year(numbers[0] if _is_year(numbers[0]) else numbers[-1]), named, 1)
+        last = month_end(_year(numbers.pop(0 if _is_year(numbers[0]) else -1)), named)
+        return last.replace(day=int(numbers[0])) if numbers and 0 < int(numbers[0]) < last.day else last
     if words not in ([], ["m"]):
         raise ValueError(text)
-    return _from_numbers(text, numbers, day_first, day_counts).replace(day=1)
+    return _from_numbers(text, numbers, day_first, day_counts)
 
 
 def _from_numbers(text: str, numbers: list[str], day_first: bool, day_counts: bool) -> date:
@@ -152,14 +170,14 @@ def _from_numbers(text: str, numbers: list[str], day_first: bool, day_counts: bo
         case [digits] if len(digits) == 5 and day_counts:
             return _SPREADSHEET_EPOCH + timedelta(int(digits))
         case [digits] if len(digits) == 6 and _is_year(digits[:4]):
-            return date(int(digits[:4]), int(digits[4:]), 1)
+            return month_end(int(digits[:4]), int(digits[4:]))
         case [digits] if len(digits) in (5, 6):
-            return date(_year(digits[-4:]), int(digits[:-4]), 1)
+            return month_end(_year(digits[-4:]), int(digits[:-4]))
         # 2020.1 may be October, saved as a number.
         case [year, month] if _is_year(year) and not re.search(r"[.,]1$", text.strip()):
-            return date(int(year), int(month), 1)
+            return month_end(int(year), int(month))
         case [month, year] if len(year) in (2, 4):
-            return date(_year(year), int(month), 1)
+            return month_end(_year(year), int(month))
         case [year, month, day] if _is_year(year):
             return date(int(year), int(month), int(day))
         case [first, second, year] if len(year) in (2, 4):

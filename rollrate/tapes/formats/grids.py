@@ -21,7 +21,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from rollrate.errors import InputError
 from rollrate.months import from_number
 from rollrate.settings.tapes import Form, TapeSettings, name_matches
-from rollrate.tapes.formats import limits
+from rollrate.tapes.formats import limits, xml
 from rollrate.tapes.formats.sources import Source, open_sources, seekable
 from rollrate.tapes.formats.text import UNIT_SEPARATOR, Block, text_blocks
 
@@ -51,11 +51,20 @@ class Header:
 class Grid:
     """One table of cells. Readers recognise it from `sample`, and then `blocks` is read once."""
 
-    def __init__(self, name: str, blocks: Iterator[Block], form: Form, kind: str = "text") -> None:
-        self.name, self.form, self.kind = name, form, kind
+    def __init__(
+        self,
+        name: str,
+        blocks: Iterator[Block],
+        form: Form,
+        kind: str = "text",
+        spelt_with: str | None = None,
+        repeats_lines: bool = False,
+    ) -> None:
+        """A grid that is made from another keeps the separator that it was `spelt_with`, and may repeat its lines."""
+        self.name, self.form, self.kind, self.repeats_lines = name, form, kind, repeats_lines
         first = next(blocks, None) or Block.of([])
         self.blocks = chain([first], blocks)
-        self.separator = first.separator
+        self.separator = spelt_with or first.separator
         rows = islice(first.rows(), 50 * _SAMPLE_ROWS)
         self.sample = list(islice(((line, cells) for line, cells in rows if any(cells)), _SAMPLE_ROWS))
         _check_columns(name, max((len(cells) for _, cells in self.sample), default=0))
@@ -98,8 +107,11 @@ def open_grids(path: Path, name: str, settings: TapeSettings) -> Iterator[Grid]:
                     yield Grid(sheet, blocks, settings.form(sheet), "workbook" if only else "sheet")
             continue
         with source.open() as stream:
-            is_parquet = stream.read(4) == b"PAR1"
-        if is_parquet:
+            start = stream.read(200)
+        if xml.is_xml(start):
+            for table, blocks in xml.tables(source):
+                yield Grid(source.name + table, blocks, form.model_copy(update={"decimal": "."}), "xml")
+        elif start.startswith(b"PAR1"):
             yield Grid(source.name, _parquet_blocks(source, form.decimal or "."), form, "parquet")
         else:
             yield Grid(source.name, text_blocks(source, form.encoding), form)

@@ -10,13 +10,17 @@ from typing import Any, Literal
 import polars as pl
 
 from rollrate.errors import InputError
+from rollrate.settings.mapping import ProductClass
 from rollrate.settings.tapes import AssetClass
 from rollrate.tables import DTYPES, Unit
 from rollrate.tapes.formats.grids import Grid, Header, heading
 
 Kind = Literal[
-    "id", "text", "label", "month", "number", "count", "money", "percent", "rate", "ltv", "ratio", "code"
-]
+    "id", "text", "label", "code", "month", "date",
+    "number", "count", "term", "money", "percent", "rate", "ltv", "ratio",
+]  # fmt: skip
+FILE, GROUP = "{file}", "{group}"
+"""In place of a heading: the name of the file without its date, and the group heading above the line."""
 Shape = Callable[[pl.DataFrame], pl.DataFrame]
 
 
@@ -33,6 +37,12 @@ class Cell:
     kind: Kind
     missing: tuple[float, ...] = ()
     """Numbers that mean "not available" in this column."""
+    unknown: frozenset[str] = frozenset()
+    """Codes that the user says mean "not known", in the form that `code_form` gives."""
+    possible: tuple[float, float] | None = None
+    """The least and the most that a loan can have. A value beyond them is dropped, and counted."""
+    parts: tuple[str, ...] = ()
+    """Headings whose cells are joined to make this one. `at` is then the one that data lines always fill."""
     letters: tuple[str, ...] = ()
     """Codes that a column of numbers may hold in place of a number."""
     essential: bool = False
@@ -70,6 +80,12 @@ def yes_no(at: int | str | tuple[str, ...], **others: bool | None) -> Cell:
     return codes(at, yes | no | {"9": None, "U": None} | others, "flag")
 
 
+def joined(headings: list[str], kind: Kind) -> Cell:
+    """One value from one column or from several, such as an account number and its suffix."""
+    real = [name for name in headings if name not in (FILE, GROUP)] or headings
+    return Cell(real[0], kind, required=True, parts=tuple(headings) if len(headings) > 1 else ())
+
+
 def unchanged(frame: pl.DataFrame) -> pl.DataFrame:
     return frame
 
@@ -90,14 +106,18 @@ class Layout:
     month: Cell | None = None
     fixed_month: date | None = None
     """The month of every line, for a file that has no column for it."""
+    own: bool = False
+    """A lender's own export, which may have subtotals and group headings, and is checked against itself."""
     monthly: Mapping[str, Cell] = field(default_factory=dict)
     terms: Mapping[str, Cell] = field(default_factory=dict)
     """Fields fixed at origination. Where they repeat on every row, each run of them is converted once."""
     shape_monthly: Shape = unchanged
     shape_terms: Shape = unchanged
-    role: Literal["history", "originations", "snapshot", "collateral", "unused"] = "history"
-    """A line is a loan-month; a loan; a loan with its outcome; one of a loan's properties; or not needed."""
+    role: Literal["history", "originations", "snapshot", "collateral", "events", "unused"] = "history"
+    """A line is a loan-month; a loan; a loan with its outcome; a loan's property; a transaction; or not needed."""
     asset_class: AssetClass = "mortgage"
+    product: ProductClass | None = None
+    """The class of its loans, where that is narrower than `asset_class`."""
     currency: str | None = None
     header: Header | None = None
     id_digits: int = 0
@@ -115,15 +135,23 @@ class Layout:
     known_later: tuple[str, ...] = ()
     """Starts of headings, in the form that `grids.heading` gives, that must never be model inputs."""
 
+    @property
+    def cells(self) -> list[Cell]:
+        return list(filter(None, (self.loan_id, self.month, *self.monthly.values(), *self.terms.values())))
+
 
 Reader = Callable[[Grid], Layout | None]
+
+
+def part_of_cell(name: str) -> Cell:
+    return Cell(name, "text", required=True)
 
 
 def positions(layout: Layout, grid: Grid) -> dict[Cell, int]:
     """Where the file has each of the layout's cells, counted from 1. Absent cells are left out."""
     found = {}
-    for cell in (layout.loan_id, layout.month, *layout.monthly.values(), *layout.terms.values()):
-        if cell is None:
+    for cell in (*layout.cells, *(part_of_cell(part) for whole in layout.cells for part in whole.parts)):
+        if cell.at in (FILE, GROUP):
             continue
         if isinstance(cell.at, int):
             at = cell.at + layout.shift if cell.at else None

@@ -2,6 +2,7 @@
 
 LINE_BYTES = 1 << 20
 COLUMNS = 2_000
+XML_DEPTH = 50
 ARCHIVE_DEPTH = 6
 ARCHIVE_MEMBERS = 20_000
 # An archive may expand to this many times its size, or to the floor if that is more.

@@ -27,7 +27,7 @@ _TEMPORARY = re.compile(
     r"|\.(tmp|temp|part|partial|filepart|crdownload|download|swp|lock|bak)$",
     re.IGNORECASE,
 )
-_DOCUMENT = re.compile(r"^(readme|licen[cs]e)(\.\w+)?$|\.(pdf|md|docx?|pptx?|png|jpe?g)$", re.IGNORECASE)
+_DOCUMENT = re.compile(r"^(readme|licen[cs]e)(\.\w+)?$|\.(pdf|md|xsd|docx?|pptx?|png|jpe?g)$", re.IGNORECASE)
 _DAMAGE = (zipfile.BadZipFile, OSError, zlib.error, lzma.LZMAError, EOFError)
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]

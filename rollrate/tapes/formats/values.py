@@ -21,11 +21,12 @@ from rollrate.tapes.formats.numbers import decimal_mark, read_numbers
 _BLANK = r"(?i)^(|null|nan|nat|n/?a|#n/a|<na>|\\n|\*|\.|-|nd([ ,;-]?[1-7]([,;-].*)?)?)$"
 _AMOUNT_SCALES = {"units": 1.0, "cents": 0.01, "thousands": 1e3, "millions": 1e6}
 _RATIOS = ("percent", "rate", "ltv", "ratio")
-_NUMBERS = ("number", "count", "money", *_RATIOS)
+_NUMBERS = ("number", "count", "term", "money", *_RATIOS)
+_DATES = ("month", "date")
 _EVIDENCE_ROWS = 5_000
 _FEW = 500
 # Beyond these, a value is a code for "missing" or a slip, and arithmetic on it would overflow.
-_BOUNDS = {"count": (-9_999, 9_999), "rate": (-0.5, 50)}
+_BOUNDS = {"count": (-9_999, 9_999), "term": (-9_999, 9_999), "rate": (-0.5, 50)}
 _TIDIED = (
     pl.first().str.normalize("NFKC").str.strip_chars().str.replace(r"""^(?:'(\d+)|="(.*)")$""", "${1}${2}")
 )
@@ -71,7 +72,7 @@ class Spelling:
         if self.decimal is None:
             self._settle_decimal(columns)
         months = {
-            t for cell, column in columns if cell.kind == "month" for t in column.spellings.to_list()[1:]
+            t for cell, column in columns if cell.kind in _DATES for t in column.spellings.to_list()[1:]
         }
         texts = _tidied(list(months))
         self._settle_dates({t for t in texts if not dates.by_pattern(t, self.grid.form.date_format)})
@@ -85,7 +86,7 @@ class Spelling:
             ]
             return pl.concat([pl.Series(dtype=pl.String), *parts])
 
-        self.decimal, doubtful = decimal_mark(marked(("number", "count", "money")), marked(_RATIOS))
+        self.decimal, doubtful = decimal_mark(marked(("number", "count", "term", "money")), marked(_RATIOS))
         if doubtful and self.grid.separator != "," and not (self.grid.kind != "text" and "." in doubtful):
             raise InputError(
                 f"{self.grid.name}: {doubtful} could have a decimal mark or a thousands mark, and no other "
@@ -119,14 +120,14 @@ class Spelling:
             return pl.Series([cell.blank], dtype=_dtype(cell)), np.zeros(1, bool)
         if cell.kind in _NUMBERS:
             return self._numbers(cell, column)
-        if cell.kind == "month":
+        if cell.kind in _DATES:
             form = self.grid.form
             read = partial(
-                dates.read_month,
+                dates.read_month if cell.kind == "month" else dates.read_date,
                 day_first=bool(self.day_first),
                 day_counts=bool(self.day_counts),
                 pattern=form.date_format,
-                end=period,
+                end=period or cell.kind == "date",
             )
             return _look_up(text, read, pl.Date())
         if meaning := cell.read:
@@ -156,12 +157,16 @@ class Spelling:
     def _scaled(self, cell: Cell, column: Coded, values: Floats) -> Floats:
         if cell.kind == "count":
             return np.floor(values)
+        if cell.kind == "term":
+            return np.round(values * 12) if self.grid.form.term_unit == "years" else np.floor(values)
         if cell.kind == "money":
             scale = _AMOUNT_SCALES[self.grid.form.amount_unit]
             return values if scale == 1 else (values * scale).round(4)
         signed = _holding(column.spellings, "%")
         divisor = 1.0 if cell.kind == "number" else self._divisor(cell, column, np.where(signed, 0, values))
-        if divisor == 1 and not signed.any():
+        if cell.kind == "rate" and self.grid.form.rate_period == "month":
+            values = values * 12
+        elif divisor == 1 and not signed.any():
             return values
         # Rounding gives 6.375 percent and 0.06375 the same bits.
         return (values / np.where(signed, 100, divisor)).round(12)
@@ -223,8 +228,8 @@ def _first_marked(column: Coded) -> pl.Series:
 
 def _dtype(cell: Cell) -> pl.DataType:
     if cell.kind in _NUMBERS:
-        return pl.Int64() if cell.kind == "count" else pl.Float64()
-    return pl.Date() if cell.kind == "month" else cell.dtype
+        return pl.Int64() if cell.kind in ("count", "term") else pl.Float64()
+    return pl.Date() if cell.kind in _DATES else cell.dtype
 
 
 def _label(text: str) -> str | None:

@@ -43,6 +43,11 @@ def interest_only(at: int) -> Cell:
     return codes(at, {"Y": "interest_only", "N": "annuity"})
 
 
+def forbearance(at: int, blank: bool | None = None) -> Cell:
+    """The assistance plan. Repayment and trial plans are not forbearance, and 9 is "not available"."""
+    return codes(at, {"F": True, "9": None} | dict.fromkeys("RTON7", False), "flag", blank=blank)
+
+
 def descriptions(
     *, channel: int, purpose: int, occupancy: int, property_type: int, rate_type: int, first_time_buyer: int
 ) -> dict[str, Cell]:

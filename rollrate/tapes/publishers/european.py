@@ -67,10 +67,21 @@ _OCCUPANCIES = (
     (4, "HOLD", "second home"),
 )
 _PROPERTIES = ((1, "RHOS", "house"), (2, "RFLT", "flat"), (3, "RBGL", "bungalow"), (4, "RTHS", "terraced"))
+_FREQUENCIES = {"1": "monthly", "2": "quarterly", "3": "semiannual", "4": "annual"}
+_FREQUENCIES |= {"MNTH": "monthly", "QUTR": "quarterly", "SEMI": "semiannual", "YEAR": "annual"}
+# Endowment, pension, ISA and savings mortgages repay at maturity, and part-and-part ones leave a lump sum.
+_METHODS = dict.fromkeys("13458", "interest_only") | {"2": "annuity", "7": "balloon"}
+_PAYMENT_TYPES = {"1": "annuity", "2": "linear"} | dict.fromkeys("6789", "interest_only")
+_CURRENCIES = {"1": "EUR", "2": "GBP", "3": "USD", "8": "DKK", "14": "PLN", "16": "SEK"}
 
 
-def _repayment(at: str, meanings: dict[str, str]) -> Cell:
+def _known(at: str, meanings: dict[str, str]) -> Cell:
+    """A list field whose other options say nothing that is used."""
     return Cell(at, "code", read=meanings.get)
+
+
+def _currency(code: str) -> str | None:
+    return code if re.fullmatch("(?!ND)[A-Z]{3}", code) else _CURRENCIES.get(code)
 
 
 def _money(at: str, required: bool = False) -> Cell:
@@ -95,11 +106,12 @@ def _ecb(header: Header) -> Layout:
         "origination_month": Cell("AR55", "month"),
         "purpose": _listed("AR59", *_PURPOSES),
         "term": Cell("AR61", "count"),
-        "currency": Cell(
-            "AR65", "code", read=lambda code: code if re.fullmatch("(?!ND)[A-Z]{3}", code) else None
-        ),
+        "currency": Cell("AR65", "code", read=_currency),
         "original_balance": Cell("AR66", "money"),
-        "repayment": _repayment("AR69", {"1": "interest_only", "2": "annuity"}),
+        "method": _known("AR69", _METHODS),
+        "payment_frequency": _known("AR70", _FREQUENCIES),
+        "bullet": _known("AR70", {"5": "interest_only"}),
+        "payment_type": _known("AR72", _PAYMENT_TYPES),
         "rate_type": _listed("AR107", *_RATE_TYPES),
         "region": _listed("AR128"),
         "occupancy": _listed("AR130", *_OCCUPANCIES),
@@ -132,6 +144,12 @@ def _ecb(header: Header) -> Layout:
             loan_id=ids.list.first(), alias=pl.when(ids.list.len() > 1).then(ids.list.last())
         )
 
+    def shape_terms(frame: pl.DataFrame) -> pl.DataFrame:
+        # The payment type says how a repayment loan repays.
+        special = pl.when(pl.col("method") != "annuity").then("method")
+        repayment = pl.coalesce(special, "bullet", "payment_type", "method")
+        return _shape_terms(shape_ids(frame).with_columns(repayment=repayment))
+
     return Layout(
         "ECB or Bank of England RMBS template",
         loan_id=Cell("AR3", "id", required=True),
@@ -141,7 +159,7 @@ def _ecb(header: Header) -> Layout:
         monthly=monthly,
         terms=terms,
         shape_monthly=lambda frame: _shape_monthly(shape_ids(frame).drop("alias")),
-        shape_terms=lambda frame: _shape_terms(shape_ids(frame)),
+        shape_terms=shape_terms,
         split_codes=True,
     )
 
@@ -166,7 +184,8 @@ def _esma(header: Header) -> Layout:
         "purpose": _listed("RREL27", *_PURPOSES),
         "currency": _listed("RREL28"),
         "original_balance": Cell("RREL29", "money"),
-        "repayment": _repayment("RREL35", repayments),
+        "repayment": _known("RREL35", repayments),
+        "payment_frequency": _known("RREL37", _FREQUENCIES),
         "rate_type": _listed("RREL42", *_RATE_TYPES),
         "seller": Cell("RREL82", "text"),
     }
@@ -237,9 +256,10 @@ def _shape_monthly(frame: pl.DataFrame) -> pl.DataFrame:
     status = c("status")
     closed = status.is_in(["paid", "removed", "liquidated"]) | ((status == "default") & (c("balance") <= 0))
     credit_event = (status == "default") | (c("net_loss") > 0) | c("default_month").is_not_null()
-    monthly_payer = c("frequency").is_in(["1", "MNTH"]).fill_null(True)
-    instalment = pl.when(monthly_payer & (c("instalment") > 0)).then("instalment")
-    behind = pl.coalesce("behind", c("arrears") / instalment, pl.when(status == "performing").then(0))
+    regular = c("frequency").is_in(list(_FREQUENCIES)).fill_null(True)
+    instalment = pl.when(regular & (c("instalment") > 0)).then("instalment")
+    monthly = pl.when(c("frequency").is_in(["1", "MNTH"]).fill_null(True)).then(instalment)
+    behind = pl.coalesce("behind", c("arrears") / monthly, pl.when(status == "performing").then(0))
     behind = (behind + 1e-9).floor()
     return frame.with_columns(
         exit=pl.when(closed).then(pl.when(credit_event).then(pl.lit("liquidated")).otherwise(status)),

@@ -34,6 +34,7 @@ _TERMS = {
     "region": Cell(31, "label"),
     "insurance": Cell(34, "percent"),
     "repayment": agency.interest_only(37),
+    "amortisation_start_month": Cell(38, "month"),
     # Where the file of non-standard loans has a flag, later releases have a score.
     "classic_score": Cell(111, "number", letters=("Y", "N")),
     **agency.descriptions(
@@ -53,8 +54,10 @@ _MONTHLY = {
     "disposed": Cell(53, "month", essential=True),
     **_COSTS,
     **_PROCEEDS,
-    "deferred_balance": amount(63),
+    "set_aside": amount(63),
     "forgiven": amount(64),
+    "forbearance": agency.forbearance(102),
+    "deferrals": Cell(108, "money"),
 }
 
 # The single file's position of each column of the older files.
@@ -157,6 +160,7 @@ def _shape_monthly(frame: pl.DataFrame) -> pl.DataFrame:
         balance=pl.when(c("exit").is_null()).then(balance),
         exit_balance=pl.when(c("exit").is_not_null()).then(pl.coalesce("exit_balance", balance)),
         balance_masked=c("exit").is_null() & balance.is_null(),
+        deferred_balance=pl.coalesce(c("set_aside") + c("deferrals"), "set_aside", "deferrals"),
         modification="modified",
         loss_month="disposed",
     )

@@ -1,6 +1,7 @@
 """Freddie Mac's Single-Family Loan-Level Dataset: an origination file and a performance file."""
 
 import re
+from datetime import date
 from functools import partial
 
 import polars as pl
@@ -15,6 +16,8 @@ from rollrate.tapes.publishers import agency
 from rollrate.tapes.publishers.agency import agency_layout, amount
 
 _LOAN_ID = r"[FA]\d{2,3}Q\d{7,8}"
+# Before this month, a blank assistance plan says nothing.
+_PLANS_FROM = date(2014, 1, 1)
 
 
 def recognise(grid: Grid) -> Layout | None:
@@ -89,6 +92,7 @@ def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
         "actual_loss": amount(22),
         "exit_balance": amount(27),
         "accrued_interest": amount(28),
+        "forbearance": agency.forbearance(30 if width >= 30 else 0, False if width >= 30 else None),
     }
     return agency_layout(
         f"Freddie Mac performance, {width} columns{', Release 47 on' if from_47 else ''}",
@@ -133,6 +137,7 @@ def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
     modified = c("modification").is_not_null()
     frame = frame.with_columns(
         modified=modified,
+        forbearance=pl.when(c("month") >= _PLANS_FROM).then("forbearance"),
         modification=c("modification").fill_null(False),
         maturity=month_number("month") + c("months_left"),
         reported_age=pl.when(~modified).then("reported_age"),

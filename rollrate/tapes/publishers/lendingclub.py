@@ -139,7 +139,7 @@ def _history(header: Header) -> Layout:
         "fees_paid": amount("FEE_PAID"),
         "charged_off": amount("COAMT"),
         "charge_off_marked": yes_no("CO"),
-        "recovered": amount("PCO_RECOVERY"),
+        "recoveries": amount("PCO_RECOVERY"),
         "collection_fee": amount("PCO_COLLECTION_FEE"),
     }
     investor = header.position("PBAL_END_PERIOD_INVESTORS")
@@ -175,7 +175,7 @@ def _shape_history(frame: pl.DataFrame) -> pl.DataFrame:
         .then(0.0)
         .otherwise("balance"),
         exit_balance=pl.when(lost).then(owed),
-        net_costs=pl.when(lost).then(c("collection_fee").fill_null(0) - c("recovered").fill_null(0)),
+        net_costs=pl.when(lost).then(c("collection_fee").fill_null(0) - c("recoveries").fill_null(0)),
     )
 
 
@@ -213,7 +213,8 @@ def _snapshot(header: Header) -> Layout:
         "instalment": Cell("installment", "money"),
         "last_payment_month": Cell("last_pymnt_d", "month", essential=True, required=True),
         "repaid": Cell("total_rec_prncp", "money", essential=True, required=True),
-        "recovered": Cell("recoveries", "money", essential=True, required=True),
+        "recoveries": Cell("recoveries", "money", essential=True, required=True),
+        "outstanding": Cell("out_prncp", "money"),
         "collection_fee": Cell("collection_recovery_fee", "money", essential=True),
     }
     return _layout(
@@ -237,6 +238,10 @@ def _shape_snapshot(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(
         outcome=c("status").replace_strict(outcomes, default=None),
         last_payment_month=pl.coalesce("last_payment_month", "origination_month"),
+        owed=pl.when(~c("status").is_in(list(_CLOSED))).then(
+            pl.coalesce("outstanding", c("funded") - c("repaid"))
+        ),
+        least_late=c("status").replace_strict({_UNSIZED: 1, "Default": _LATENESS["Default"]}, default=None),
         exit_balance=owed,
-        net_loss=owed - c("recovered").fill_null(0) + c("collection_fee").fill_null(0),
+        net_loss=owed - c("recoveries").fill_null(0) + c("collection_fee").fill_null(0),
     ).drop("origination_month")

@@ -1,0 +1,81 @@
+"""Which of a lender's lines are the same loan, and what kind of loan it is."""
+
+import polars as pl
+
+from rollrate.panel.audit import Audit
+from rollrate.panel.records import with_fields
+from rollrate.panel.rows import numbered, previous
+from rollrate.settings.mapping import Product
+from rollrate.tables import Frames
+
+c = pl.col
+
+
+def split_reused_ids(batch: Frames) -> Frames:
+    """An id that closes or leaves, and comes back with a later origination date, is a new loan: "17 (2024-05)"."""
+    terms = with_fields(batch["repeated_terms"], "origination_month").drop_nulls("origination_month")
+    starts = terms.group_by("loan_id", "origination_month").agg(c("month").min())
+    starts = starts.filter(c("origination_month") > c("month").min().over("loan_id"))
+    if starts.is_empty():
+        return batch
+    rows = with_fields(batch["history"], "exit").join(starts, on="loan_id", how="semi")
+    rows = numbered(rows.group_by("loan_id", "month").agg(c("exit").max()).sort("loan_id", "month"))
+    rows = rows.with_columns(before=previous("month"), ended=previous(c("exit").is_not_null()))
+    step = (c("t") - previous("t")).min().over("loan_id")
+    afresh = rows.filter(c("ended") | (c("t") - previous("t") > step)).join(starts, on=["loan_id", "month"])
+    renamed = afresh.filter(c("origination_month") >= c("before")).select(
+        "loan_id",
+        "month",
+        new_id=pl.format("{} ({})", "loan_id", c("origination_month").dt.strftime("%Y-%m")),
+    )
+
+    def rename(lines: pl.DataFrame) -> pl.DataFrame:
+        dated = lines.with_row_index("place").sort("month")
+        dated = dated.join_asof(renamed.sort("month"), on="month", by="loan_id", check_sortedness=False)
+        return (
+            dated.sort("place").with_columns(loan_id=pl.coalesce("new_id", "loan_id")).select(lines.columns)
+        )
+
+    return batch | {kind: rename(batch[kind]) for kind in ("history", "repeated_terms", "events")}
+
+
+def flag_shared_ids(batch: Frames, audit: Audit) -> None:
+    """Ids that two files give, for the same month, to loans from different sellers or with different terms."""
+    names = ("seller", "origination_month", "original_balance")
+    if batch["history"]["tape"].n_unique() < 2 or not set(names) & set(batch["repeated_terms"].columns):
+        return
+    differs = {name: c(name).drop_nulls().n_unique() > 1 for name in names}
+    rivals = with_fields(batch["repeated_terms"], *names).group_by("loan_id").agg(**differs)
+    rivals = rivals.filter(c("seller") | (c("origination_month") & c("original_balance")))
+    rows = with_fields(batch["history"], "balance").join(rivals, on="loan_id", how="semi")
+    months = rows.group_by("loan_id", "month").agg(
+        c("tape").n_unique(), low=c("balance").min(), high=c("balance").max()
+    )
+    clash = months.filter(c("tape") > 1, c("high") != c("low"))
+    audit.flag("shared_id", clash.sort("month").unique("loan_id", keep="last"))
+
+
+def lines_of_credit(batch: Frames, products: dict[str, Product]) -> list[str]:
+    """The loans that revolve: cards, home equity lines, and anything with a limit but no term."""
+    names = ("product", "max_balance", "term", "original_maturity_month", "original_balance")
+    terms = pl.concat([batch["loans"], batch["repeated_terms"]], how="diagonal")
+    if not products and "max_balance" not in terms.columns:
+        return []
+    ends = with_fields(batch["history"], "maturity_month").group_by("loan_id").agg(c("maturity_month").max())
+    loans = with_fields(terms, *names).group_by("loan_id").agg(c(*names).max())
+    loans = ends.join(loans, on="loan_id", how="left")
+    only = next(iter(products)) if len(products) == 1 else None
+    classes = {name: product.lending_class for name, product in products.items()}
+    kind = (
+        c("product")
+        .fill_null(pl.lit(only, pl.String))
+        .replace_strict(classes, default=None, return_dtype=pl.String)
+    )
+    has_limit, was_lent = (c(name).fill_null(0) > 0 for name in ("max_balance", "original_balance"))
+    open_ended = (c("term").fill_null(0) <= 0) & pl.all_horizontal(
+        c("original_maturity_month", "maturity_month").is_null()
+    )
+    revolves = (
+        (kind == "card") | ((kind == "home_equity") & (has_limit | ~was_lent)) | (has_limit & open_ended)
+    )
+    return loans.filter(revolves)["loan_id"].to_list()
