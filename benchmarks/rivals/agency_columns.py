@@ -71,7 +71,9 @@ FANNIE_PROCEEDS = {f"proceeds_{at}": at for at in (59, 60, 61, 62)}
 FANNIE_MONTHLY = _columns(
     {"loan_id": 2, "status": 40, "flag": 42},
     {"t": 3, "age": 16, "maturity": 19, "code": 44, "last_paid": 51, "disposed": 53},
-    {"rate": 9, "balance": 12, "exit_balance": 46, "deferred_balance": 63} | FANNIE_COSTS | FANNIE_PROCEEDS,
+    {"rate": 9, "balance": 12, "exit_balance": 46, "set_aside": 63, "deferrals": 108}
+    | FANNIE_COSTS
+    | FANNIE_PROCEEDS,
 )
 FANNIE = dict(sorted((FANNIE_TERMS | FANNIE_MONTHLY).items(), key=lambda item: item[1]))
 

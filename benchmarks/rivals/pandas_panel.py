@@ -124,7 +124,8 @@ def _fannie(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
         score=np.fmin(terms.score, terms.co_score),
     )
     sold = lines[lines.disposed.notna()]
-    rows = lines[["loan_id", "file", "line", "code", "age", "deferred_balance", "exit_balance"]].assign(
+    rows = lines[["loan_id", "file", "line", "code", "age", "exit_balance"]].assign(
+        deferred_balance=lines.set_aside.add(lines.deferrals, fill_value=0),
         t=months(lines.t).astype(int),
         maturity=months(lines.maturity),
         balance=lines.balance.mask(lines.balance == 0),
@@ -219,6 +220,8 @@ def _schedule(rows: pd.DataFrame) -> pd.DataFrame:
     payments = (was_behind + 1 - rows.behind).clip(lower=0).mask(rows.t < rows.first_payment, 0)
     growth = rate.shift() / 12
     scheduled = np.minimum(due.shift() * ((1 + growth) ** payments - 1) / growth, begin).round(2)
+    deferral = (rows.deferred_balance.fillna(0).diff() > 0) & ~rows.modification
+    scheduled = scheduled.mask(deferral, np.minimum(scheduled, (begin - rows.balance).clip(lower=0)).round(2))
     scheduled = scheduled.mask(rows.state == "matured", begin).mask(
         rows.state.isin(["liquidated", "removed"]), 0
     )

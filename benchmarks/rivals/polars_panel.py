@@ -99,8 +99,9 @@ def _fannie(folder: Path) -> tuple[pl.DataFrame, pl.DataFrame]:
         score=pl.min_horizontal("score", "co_score"),
     ).with_columns(original_maturity=c("first_payment") + c("term") - 1)
     rows = lines.lazy().select(
-        *("loan_id", "file", "line", "code", "age", "deferred_balance", "exit_balance"),
+        *("loan_id", "file", "line", "code", "age", "exit_balance"),
         months("t", "maturity"),
+        deferred_balance=pl.coalesce(c("set_aside") + c("deferrals"), "set_aside", "deferrals"),
         balance=pl.when(c("balance") != 0).then("balance"),
         rate=c("rate") / 100,
         months_late=c("status").replace_strict(guide.MONTHS_LATE, default=None),
@@ -210,7 +211,11 @@ def _schedule(rows: pl.LazyFrame) -> pl.LazyFrame:
     due = pl.when(interest_only).then(0.0).otherwise((c("instalment") - interest).clip(0))
     growth = c("rate").shift() / 12
     scheduled = due.shift() * ((1 + growth).pow(c("payments")) - 1) / growth
-    begin = c("begin_balance")
+    begin, deferred = c("begin_balance"), c("deferred_balance").fill_null(0)
+    deferral = (deferred > deferred.shift()) & ~c("modification")
+    scheduled = (
+        pl.when(deferral).then(scheduled.clip(None, (begin - c("balance")).clip(0))).otherwise(scheduled)
+    )
     rows = rows.with_columns(
         scheduled_principal=pl.when(begin.is_null() | (c("state") == "matured"))
         .then(begin)

@@ -141,7 +141,7 @@ def _short_months(loans: pl.DataFrame, listed: pl.DataFrame) -> list[date]:
         month: 1 - count / spanning[month] if spanning[month] else 0
         for month, count in listed["month", "loans"].rows()
     }
-    usual = median(shares.values())
+    usual = median(shares.values() or [0])
     short = [
         m for m, share in shares.items() if share > usual + 0.1 and share * spanning[m] >= _FEWEST_LEAVERS
     ]

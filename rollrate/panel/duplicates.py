@@ -47,14 +47,14 @@ def one_line_each(
 
 
 def _merge_payments(rivals: pl.DataFrame, key: list[str], flows: list[str], audit: Audit) -> pl.DataFrame:
-    """Merge the lines that are one loan's payments. On a lender's own tape, their balances must show it."""
+    """Merge the lines that are one loan's payments. The amounts paid must explain their balances."""
     # Balances fall with each payment, which orders the rows even in a file that has been sorted otherwise.
     balances = [name for name in ("opening_balance", "balance") if name in rivals.columns]
     ordered = rivals.sort(
         *key, *balances, "line", descending=[False] * len(key) + [True] * len(balances) + [False]
     )
     chained = pl.lit(True)
-    if "balance" in balances and any(tape.own for tape in audit.tapes):
+    if "balance" in balances:
         cash = pl.sum_horizontal(0.02, *(pl.col(name).abs().sum() for name in _CASH if name in flows))
         chained = (pl.col("balance").max() - pl.col("balance").min() <= cash).over(key).fill_null(True)
     merged = _merged(ordered.filter(chained), key, flows, "several_payments", audit)

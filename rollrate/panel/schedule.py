@@ -124,7 +124,7 @@ def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataF
         instalment=pl.coalesce(
             pl.when(c("instalment") > 0).then(c("instalment") / c("each")), by_schedule.round(2)
         ),
-        payments=pl.when((c("month") < c("first_payment_month")) | c("deferral")).then(0).otherwise(payments),
+        payments=pl.when(c("month") < c("first_payment_month")).then(0).otherwise(payments),
         growth=pl.when(c("repayment") == "linear").then(0.0).otherwise(previous("rate")),
     ).with_columns(instalment=pl.when(c("instalment").is_finite()).then("instalment"))
     rows = by_runs(
@@ -138,6 +138,8 @@ def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataF
     scheduled = previous(due) * c("present_value") * c("compounding")
     rows, begin = rows.with_columns(begin=c("begin_balance").clip(0)), c("begin")
     repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
+    # Deferring the arrears cures a loan without paying them.
+    scheduled = scheduled.clip(upper_bound=pl.when("deferral").then(repaid.clip(0)).otherwise(float("inf")))
     if (rows["each"] != 1).any() or rows["daily_interest"].count() or infer_accrual:
         rows = rows.with_columns(regular=scheduled, due=previous(due), repaid=repaid)
         scheduled = pl.when(c("each") != 1).then(_by_instalments()).otherwise(_by_days())
@@ -155,11 +157,7 @@ def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataF
     exact = (c("balance_basis") == "reported") & (previous("balance_basis") == "reported")
     # Forgiven principal is no prepayment, and a loan long in arrears may owe more instalments than it shows.
     partial = (
-        exact
-        & ~c("modification")
-        & ~c("deferral")
-        & ~(c("new_terms") & (previous("behind") > 0))
-        & (previous("behind") < 3)
+        exact & ~c("modification") & ~(c("new_terms") & (previous("behind") > 0)) & (previous("behind") < 3)
     )
     prepaid = (
         pl.when(begin.is_null())

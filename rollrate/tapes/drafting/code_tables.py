@@ -74,9 +74,11 @@ def states(
             sure = has_balances and fact["empty"] > 0.9 and (knows_losses or code_form(code) == "PAID")
             said = "prepaid" if sure else None
         if said in _EXITS:
-            return said if fact["moves"] < 0.5 else None
+            return said if fact["moves"] < 0.5 or (has_balances and fact["empty"] > 0.9) else None
         if field == "exit":
-            return "none" if said or fact["moves"] > 0.5 else None
+            return (
+                "none" if said in ("open", *_LIVE) or (fact["moves"] > 0.5 and fact["empty"] < 0.5) else None
+            )
         if (
             said is None
             and code_form(commonest or "") == "0"
@@ -87,7 +89,7 @@ def states(
             said = _LIVE[min(int(code), 3)]
         if (
             said is None
-            and code == commonest
+            and (code == commonest or fact["moves"] > 0.1)
             and code_form(code) == "C"
             and fact["empty"] * has_balances < 0.5
         ):

@@ -70,7 +70,7 @@ class _Drafter:
             else ()
         ):
             self.found[field], self.comments[field] = name, "going by its values"
-        self._needed_columns(key)
+        self._needed_columns([*key, *month])
         self._drop_unusable()
         self.sources = {field: (tape, name) for field, name in self.found.items()}
         self._other_files(key)
@@ -182,9 +182,9 @@ class _Drafter:
             )
         return key
 
-    def _needed_columns(self, key: list[str]) -> None:
+    def _needed_columns(self, taken: list[str]) -> None:
         tape, found = self.tape, self.found
-        free = [name for name in tape.columns if name not in (*key, *found.values())]
+        free = [name for name in tape.columns if name not in (*taken, *found.values())]
         numbers = [name for name in free if tape.kinds(name) & {"number", "date", "empty"} == {"number"}]
         if "balance" not in found and numbers:
             question = "Which column holds the principal owed? Give it as balance. Without one, only counts are given."
@@ -362,11 +362,10 @@ class _Drafter:
                 tape.dates(found[field], self.day_first) for field in ("origination_month", "maturity_month")
             )
             months = (end - start).dt.total_days() / 30.4
-        if months is not None and months.count():
-            return bool(
-                (months > _MORTGAGE_MONTHS).mean() > 0.5
-            ), 'a guess from the terms; "mortgage" or "consumer"'  # type: ignore[operator]
         large = "balance" in found and 2 * (tape.numbers(found["balance"]) > _MORTGAGE_BALANCE).sum() > len(
             tape.rows
         )
-        return large, 'a guess from the balances; "mortgage" or "consumer"'
+        if months is None or not months.count():
+            return large, 'a guess from the balances; "mortgage" or "consumer"'
+        long = 2 * (months > _MORTGAGE_MONTHS / (1.5 if large else 1)).sum() > months.count()
+        return long, 'a guess from the terms; "mortgage" or "consumer"'

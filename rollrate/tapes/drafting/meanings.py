@@ -11,7 +11,7 @@ _STATUSES = {
     "prepaid": "(paid|pay) ?(off|out)|paid in full|fully (re)?paid|pif|redeemed|repaid|prepaid|refinanced|early settlement",
     "ended": "paid|closed|settled",
     "matured": "matured",
-    "liquidated": f"{_WRITTEN_OFF}|liquidated|foreclosed|short sale|bad debt",
+    "liquidated": f"{_WRITTEN_OFF}|co|wo|liq|liquidated|foreclosed|short sale|bad debt",
     "removed": "transferred( out)?|repurchased",
 }
 _EVENTS = {

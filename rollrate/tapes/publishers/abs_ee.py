@@ -88,6 +88,10 @@ def _shape_monthly(frame: pl.DataFrame) -> pl.DataFrame:
     # Some issuers report a recovery a second time, as a negative charge-off.
     echo = (c("charged_off") < 0) & (c("charged_off") == -c("recovered"))
     return frame.with_columns(
+        # A closing row may still show the few cents that it writes off.
+        balance=pl.when(c("exit").is_not_null() & (c("balance") == c("charged_off")))
+        .then(0.0)
+        .otherwise("balance"),
         months_late=c("days_late") // 30,
         # What is due in a month is one instalment only where there is one a month.
         instalment=pl.when(c("payment_type").ne_missing("1")).then("due"),

@@ -43,9 +43,9 @@ def interest_only(at: int) -> Cell:
     return codes(at, {"Y": "interest_only", "N": "annuity"})
 
 
-def forbearance(at: int, blank: bool | None = None) -> Cell:
+def forbearance(at: int) -> Cell:
     """The assistance plan. Repayment and trial plans are not forbearance, and 9 is "not available"."""
-    return codes(at, {"F": True, "9": None} | dict.fromkeys("RTON7", False), "flag", blank=blank)
+    return codes(at, {"F": True, "9": None} | dict.fromkeys("RTON7", False), "flag")
 
 
 def descriptions(

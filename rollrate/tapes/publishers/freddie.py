@@ -92,7 +92,7 @@ def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
         "actual_loss": amount(22),
         "exit_balance": amount(27),
         "accrued_interest": amount(28),
-        "forbearance": agency.forbearance(30 if width >= 30 else 0, False if width >= 30 else None),
+        "forbearance": agency.forbearance(30),
     }
     return agency_layout(
         f"Freddie Mac performance, {width} columns{', Release 47 on' if from_47 else ''}",
@@ -102,12 +102,12 @@ def _performance(grid: Grid, rows: list[list[str]]) -> Layout:
         widths=(17, 22, 23, 24, 25, 26, 28, 30, 32, 35),
         shortest=11,
         monthly=monthly,
-        shape_monthly=partial(_shape, name=grid.name, sign=1 if from_47 else -1),
+        shape_monthly=partial(_shape, name=grid.name, sign=1 if from_47 else -1, has_plans=width >= 30),
         names=(34,) if from_47 else (),
     )
 
 
-def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
+def _shape(frame: pl.DataFrame, name: str, sign: int, has_plans: bool) -> pl.DataFrame:
     """`sign` turns the file's proceeds, expenses and loss into additions to the loss."""
     c = pl.col
     proceeds = frame["sale_proceeds"].drop_nulls()
@@ -137,7 +137,9 @@ def _shape(frame: pl.DataFrame, name: str, sign: int) -> pl.DataFrame:
     modified = c("modification").is_not_null()
     frame = frame.with_columns(
         modified=modified,
-        forbearance=pl.when(c("month") >= _PLANS_FROM).then("forbearance"),
+        forbearance=pl.when(c("month") >= _PLANS_FROM).then(
+            c("forbearance").fill_null(pl.lit(False if has_plans else None))
+        ),
         modification=c("modification").fill_null(False),
         maturity=month_number("month") + c("months_left"),
         reported_age=pl.when(~modified).then("reported_age"),
