@@ -78,7 +78,9 @@ def _section(section: type[Section], path: str) -> Iterator[str]:
         )
         choices = [f'`"{part}"`' for part in _parts(field.annotation) if isinstance(part, str)]
         listed = f" Choose from {', '.join(choices)}." if choices else ""
-        rows.append(f"| `{name}` | {shown} | {' '.join((field.description or '').split())}{listed} |")
+        rows.append(
+            f"| `{field.alias or name}` | {shown} | {' '.join((field.description or '').split())}{listed} |"
+        )
     yield f"## `[{path[:-1]}]`" if path else "## Top level"
     if path and section.__doc__:
         yield " ".join(section.__doc__.split("\n\n")[0].split())

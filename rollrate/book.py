@@ -133,6 +133,7 @@ class Book(Shown):
         totals = self._results["loans"].select(
             loans=pl.len(), live=live.sum(), balance=pl.col("balance").filter(live).sum()
         )
+        totals = totals.drop("balance") if facts.withheld("balances") else totals
         title = (
             f"Book {self.name}{' (synthetic)' if facts.synthetic else ''}: {facts.asset_class} loans"
             f"{f' in {facts.currency}' if facts.currency else ''}, {facts.first_month:%Y-%m} to {facts.cut_off:%Y-%m}"

@@ -63,6 +63,12 @@ class Table:
     def empty(self) -> pl.DataFrame:
         return pl.DataFrame(schema=self.schema)
 
+    def with_every_column(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        """Adds as NULL the columns that were declared after these rows were stored."""
+        stored = rows.collect_schema()
+        later = [pl.lit(None, dtype).alias(name) for name, dtype in self.schema.items() if name not in stored]
+        return rows.with_columns(later) if later else rows
+
     def conform(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Put the declared columns in order and widen numbers. Anything else is left for `faults` to find."""
         declared = [

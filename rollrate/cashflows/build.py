@@ -24,7 +24,7 @@ from rollrate.models.chains.transitions import counts_of
 from rollrate.models.learning.model import Saved
 from rollrate.notes import note
 from rollrate.panel.labels import HORIZON
-from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.panel import EVERYTHING, Panel, Shard
 from rollrate.progress import progress
 from rollrate.settings import Settings
 from rollrate.spread import Spread, in_turn
@@ -78,6 +78,7 @@ def plan_projection(
     settings: Settings,
 ) -> Plan:
     """Decide how the live loans are projected. `matrix` is the whole book's rows of `transitions`."""
+    panel.facts.require(*EVERYTHING)
     portfolio = Portfolio(panel.facts.cut_off, market)
     listed = portfolio.listed(panel)
     sample = portfolio.sample(panel, listed)

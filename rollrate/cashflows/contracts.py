@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rollrate.months import month_number, months_between
-from rollrate.panel.schedule import amortisation_end, annuity_factor
+from rollrate.panel.schedule import amortisation_end, annuity_factor, repayment_now
 from rollrate.panel.states import LIVE
 from rollrate.products import LendingClass
 
@@ -72,7 +72,7 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     bearing, rate = c("balance") - c("deferred"), c("yearly_rate") / 12
     payments = ((amortisation_end() - now).fill_null(c("left")) + c("behind") - c("waiting")).clip(1)
     instalment = pl.coalesce("instalment", bearing / annuity_factor(c("yearly_rate"), payments))
-    kind = c("repayment").fill_null("annuity")
+    kind = repayment_now().fill_null("annuity")
     level = kind.is_in(["annuity", "balloon"])
     loans = loans.with_columns(
         monthly_rate=rate,

@@ -34,7 +34,7 @@ SEVERITY = Table(
     (),
     (
         Column("liquidations", "count", "Liquidations with a known loss."),
-        Column("exit_balance", "money", "What they owed."),
+        Column("exit_balance", "money", "What they owed, before any write-down."),
         Column("net_loss", "money", "What they lost."),
         Column("severity", "fraction", "Their mean by balance, or the assumed severity."),
         Column("explained", "fraction", "Share of squared error that a regression removes, cross-validated."),
@@ -108,7 +108,9 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
     """Those with a known loss, each with its inputs in its last open month."""
     parts = []
     for shard, known in zip(panel.shards, features, strict=True):
-        lost = shard.loans.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
+        # A loss includes the write-downs before it, so it is set against what was owed before them.
+        owed = shard.loans.with_columns(c("exit_balance") + c("written_down").fill_null(0))
+        lost = owed.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
         inputs = known.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
         parts.append(
             lost.select("loan_id", "exit_balance", "net_loss").join(inputs, on="loan_id", how="left")

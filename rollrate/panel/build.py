@@ -41,6 +41,17 @@ from rollrate.threads import in_threads
 
 c = pl.col
 _ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]
+_AT_THE_END = (
+    "loan_id",
+    "month",
+    "balance",
+    "exit_balance",
+    "net_loss",
+    "exit",
+    "written_down",
+    "revolving",
+    "gone",
+)
 _SCHEDULE_TERMS = (
     *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
     *(
@@ -132,7 +143,7 @@ class _Book:
 
         panel, ends, terms = self._settle(rows, self._with_defaults(terms))
         loans = self._loans(ends, terms)
-        self.summaries.append(withholding.summarise(loans, revolving))
+        self.summaries.append(withholding.summarise(loans))
         self.first_months += loans["first_month"].sort().head(1).to_list()
         self.currencies |= set(loans["currency"].unique())
         return {
@@ -187,9 +198,7 @@ class _Book:
         if mapping:
             rows = self._without_unknown_flows(rows)
         ends = rows.select(
-            c(
-                "loan_id", "month", "balance", "exit_balance", "net_loss", "exit", "written_down", "gone"
-            ).filter("last"),
+            c(*_AT_THE_END).filter("last"),
             c(f"^{EXTRA}.*$").filter("first"),
             state=latest("state").filter("last"),
             first_month=c("month").filter("first"),

@@ -74,6 +74,10 @@ def flag_settled(rows: pl.DataFrame, audit: Audit) -> None:
         & c("scheduled_principal").is_null()
         & ~c("revolving"),
         "unknown_state": c("state").is_null(),
+        "interest_only_ends": c("last")
+        & c("exit").is_null()
+        & (c("repayment") == "interest_only")
+        & (c("amortisation_start_month") < c("maturity_month")),
         "unknown_loss": (c("state") == "liquidated") & c("net_loss").is_null(),
         "loss_mismatch": (c("net_loss") - c("published_loss")).abs() > 1,
     }

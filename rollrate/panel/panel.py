@@ -3,11 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import polars as pl
 
+from rollrate.errors import TooLittleData
 from rollrate.products import LendingClass, lending_class
+
+Support = Literal["balances", "exits", "schedule", "projections"]
+"""What a figure can rest on, and a tape can fail to give."""
+EVERYTHING: tuple[Support, ...] = get_args(Support)
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,20 @@ class Facts:
     currency: str | None
     reconstructed: bool
     synthetic: bool
+    withheld_balances: str | None = None
+    withheld_exits: str | None = None
+    withheld_schedule: str | None = None
+    withheld_projections: str | None = None
+
+    def withheld(self, *needs: Support) -> str | None:
+        """Why a figure that needs these cannot be given, in a few words. The panel's warning adds the remedy."""
+        causes = filter(None, (getattr(self, f"withheld_{need}") for need in needs))
+        return next((cause.split("; ")[0] for cause in causes), None)
+
+    def require(self, *needs: Support) -> None:
+        """Skip the work that follows unless the tapes support these."""
+        if cause := self.withheld(*needs):
+            raise TooLittleData(cause)
 
     @property
     def lending(self) -> LendingClass:

@@ -192,6 +192,12 @@ RULES = {
         "mapping.payment_frequency. Otherwise check instalment and term.",
         tolerated=0.3,
     ),
+    "interest_only_ends": Rule(
+        "flag",
+        "Loans whose interest-only period has yet to end",
+        "Projections keep them interest-only to maturity, which overstates their later balances and losses.",
+        "assumed",
+    ),
     "left_late": Rule(
         "flag",
         "Loans that left while 90 or more days late, with no charge-off",

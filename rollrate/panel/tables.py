@@ -73,6 +73,11 @@ LOANS = Table(
         FIELDS["exit_balance"],
         FIELDS["net_loss"],
         Column("written_down", "money", "Principal written off while the loan stayed open."),
+        Column(
+            "revolving",
+            "flag",
+            "A line of credit. It has no schedule, and a fall in its balance is no prepayment.",
+        ),
         SAMPLE,
     ),
     extras=True,

@@ -19,16 +19,16 @@ _MATERIAL_IN_A_TOTAL = 0.005
 _MANY_LOANS = 20
 _FIGURES = {
     "balances": "Amounts of money, and all that rests on them,",
-    "exits": "CPR, CDR, the models, cash flows, the allowance and capital",
-    "schedule": "CPR, cash flows, the allowance and capital",
-    "projections": "Cash flows, the allowance and capital",
+    "exits": "Roll rates, CPR, CDR, the models, cash flows, the allowance and capital",
+    "schedule": "CPR, the models, cash flows, the allowance and capital",
+    "projections": "Pools, severity, cash flows, the allowance and capital",
 }
 
 
-def summarise(loans: pl.DataFrame, revolving: list[str]) -> pl.DataFrame:
+def summarise(loans: pl.DataFrame) -> pl.DataFrame:
     """What `reasons` needs to know of some loans."""
     live = c("standing").is_in(["live", "carried"])
-    return loans.group_by("product", "state", live=live, revolving=c("loan_id").is_in(revolving)).agg(
+    return loans.group_by("product", "state", "revolving", live=live).agg(
         loans=pl.len(),
         balance=c("balance").sum(),
         unknown=c("balance").null_count(),
@@ -114,6 +114,8 @@ def _exits(loans: pl.DataFrame, audit: Audit) -> Iterator[str]:
             f"{_loans(counts['left_late'])} left the tape 90 or more days late with no charge-off; list their "
             "charge-offs, or their payoffs, under [events] in book.toml"
         )
+    if audit.balances["term_in_years"] > _MATERIAL * float(loans["size"].sum()):
+        yield 'terms seem to be in years, so payoffs look like maturities; set tape.term_unit = "years"'
     if audit.unmatched > 2 * _MATERIAL * liquidated:
         yield (
             f"{audit.unmatched:,} charge-offs match no loan on the tape; check that events.columns.loan_id gives the "

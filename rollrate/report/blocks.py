@@ -10,6 +10,9 @@ from rollrate.report.formats import Format, show
 from rollrate.storage.results import Results
 from rollrate.tables import Table
 
+WITHHELD = "withheld"
+"""Stands in a tile for a figure that the tapes cannot support."""
+
 
 @dataclass(frozen=True)
 class Heading:

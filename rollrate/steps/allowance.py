@@ -6,7 +6,7 @@ import polars as pl
 
 from rollrate.allowance.ecl import ALLOWANCE, ECL, build_ecl, order_faults
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, build_movement
-from rollrate.panel.panel import Panel
+from rollrate.panel.panel import EVERYTHING, Facts, Panel
 from rollrate.settings import Settings
 from rollrate.steps.step import Artifact, Check, Made, step
 from rollrate.tables import Frames
@@ -28,7 +28,10 @@ SNAPSHOTS = Artifact[pl.DataFrame].in_file(
     title="allowance",
     stored_as=ECL.name,
 )
-def allowance(projection_loans: pl.DataFrame, scenarios: pl.DataFrame, settings: Settings) -> Frames:
+def allowance(
+    projection_loans: pl.DataFrame, scenarios: pl.DataFrame, facts: Facts, settings: Settings
+) -> Frames:
+    facts.require(*EVERYTHING)
     return build_ecl(projection_loans, scenarios, settings.ecl)
 
 

@@ -14,7 +14,7 @@ from rollrate.models.learning.model import Saved
 from rollrate.models.learning.tracking import Tracker
 from rollrate.models.learning.training import Training
 from rollrate.models.transition.task import TransitionTask
-from rollrate.panel.panel import Panel
+from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
 from rollrate.steps.step import Check, Made, as_json, step
@@ -24,8 +24,9 @@ SEVERITY_MODEL = as_json("severity_model", "severity.json", Severity)
 ROLLS_FORWARD = Check("rolls_forward", PROJECTION, "Balances roll forward to the cent.", roll_faults)
 
 
-@step("cash_flows", "fitting severity", [SEVERITY, SEVERITY_FIT], keeps=[SEVERITY_MODEL])
+@step("cash_flows", "fitting severity", [SEVERITY, SEVERITY_FIT], keeps=[SEVERITY_MODEL], title="severity")
 def severity(panel: Panel, features: Shards, settings: Settings, track: Tracker) -> list[Made]:
+    panel.facts.require("balances", "exits", "projections")
     with track("severity") as log:
         model, frames = build_severity(panel, features, settings)
         log.summary(frames, frames[SEVERITY.name])
@@ -58,6 +59,7 @@ def backtest(
     track: Tracker,
     spread: Spread,
 ) -> Frames:
+    transition_task.facts.require(*EVERYTHING)
     earlier = EarlierFits(monthly_training.cut, monthly_training.out_of_time) if monthly_training else None
     with track("backtest") as log:
         frames = build_backtest(transition_task, market, monthly_champion, earlier, spread)

@@ -10,7 +10,7 @@ from rollrate.cashflows.severity import Severity
 from rollrate.macro.market import Market
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.tracking import Tracker
-from rollrate.panel.panel import Facts, Panel
+from rollrate.panel.panel import EVERYTHING, Facts, Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
 from rollrate.steps.step import step
@@ -24,6 +24,7 @@ from rollrate.tables import Frames
     title="fit of the asset correlation",
 )
 def correlation(labels: pl.LazyFrame, facts: Facts, track: Tracker) -> Frames:
+    facts.require("exits")
     with track("correlation") as log:
         frames = build_correlation(labels, facts.cut_off)
         log.summary(frames, frames[CORRELATION_FIT.name])
@@ -45,6 +46,7 @@ def losses(
     settings: Settings,
     spread: Spread,
 ) -> Frames:
+    panel.facts.require(*EVERYTHING)
     baseline = projection_loans.filter(scenario="baseline").sort("loan_id").collect()
     projected = Projected(baseline, projection_assumptions)
     history = LossHistory(severity_model, severity["liquidations"].item(), matrix)

@@ -87,6 +87,7 @@ MONTHLY, STATE, PREPAYMENT = (Kept.by(task.name) for task in _TASKS)
 
 @step("models", "fitting the interval logits", TABLES, title="interval logits")
 def intervals(panel: Panel, features: Shards, market: Market, settings: Settings, track: Tracker) -> Frames:
+    panel.facts.require("balances", "exits", "schedule")
     with track("interval logits") as log:
         frames = build_intervals(loan_spells(panel, features, market), panel.facts.step, settings.models)
         terms = frames[INTERVAL_LOGITS.name]["term"].unique(maintain_order=True)

@@ -9,7 +9,7 @@ from rollrate.panel import tables as t
 from rollrate.panel.audit import unreconciled
 from rollrate.panel.build import build_panel
 from rollrate.panel.labels import label_rows
-from rollrate.panel.panel import Panel
+from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.panel.totals import book_months
 from rollrate.settings import Settings
 from rollrate.steps.step import Check, Folders, step
@@ -34,8 +34,9 @@ def totals(panel: Panel) -> Frames:
     return {"book_months": book_months(panel)}
 
 
-@step("labels", "labelling 12-month outcomes", [t.LABELS])
+@step("labels", "labelling 12-month outcomes", [t.LABELS], title="12-month outcomes")
 def labels(panel: Panel) -> Iterator[Frames]:
+    panel.facts.require("exits")
     return ({"labels": label_rows(shard.rows, panel.facts.cut_off)} for shard in panel.shards)
 
 
@@ -46,4 +47,5 @@ def features(panel: Panel, market: Market) -> Iterator[Frames]:
 
 @step("pools", "pooling the loans", [POOL_MONTHS, POOL_LOANS], title="pools")
 def pools(panel: Panel, features: Shards, settings: Settings) -> Frames:
+    panel.facts.require(*EVERYTHING)
     return build_pools(panel, features, settings.pools)

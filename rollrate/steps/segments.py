@@ -21,6 +21,7 @@ MAP = Artifact[Segmentation].in_file(
 
 @step("segments", "mapping the loans into segments", BOOK_MAP, keeps=[MAP], title="segments")
 def segments(panel: Panel, settings: Settings, track: Tracker) -> Iterator[Made]:
+    panel.facts.require("balances")
     with track("segments") as log:
         fitted, frames = build_segments(panel, settings)
         _log_map(log, "book", fitted)
@@ -33,6 +34,7 @@ def segments(panel: Panel, settings: Settings, track: Tracker) -> Iterator[Made]
     "segments", "mapping the modified loans", MODIFICATION_MAPS, title="maps of modified and unmodified loans"
 )
 def modification_segments(panel: Panel, settings: Settings, track: Tracker) -> Frames:
+    panel.facts.require("balances")
     maps, frames = build_modification_maps(panel, settings)
     with track("modification_segments") as log:
         for population, fitted in maps.items():

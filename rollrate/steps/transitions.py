@@ -32,6 +32,7 @@ from rollrate.tables import Frames
     title="roll rates",
 )
 def transitions(panel: Panel, segments: pl.DataFrame, track: Tracker) -> Frames:
+    panel.facts.require("exits")
     with track("transitions") as log:
         frames = build_transitions(panel, segments)
         seen = frames[TRANSITIONS.name].filter(segment=WHOLE_BOOK, basis="observed")
@@ -48,6 +49,7 @@ def transitions(panel: Panel, segments: pl.DataFrame, track: Tracker) -> Frames:
     "transitions", "following the roll rates to their ends", [ABSORPTION, N_STEP], title="long-run outcomes"
 )
 def absorption(transitions: pl.DataFrame, panel: Panel, settings: Settings, track: Tracker) -> Frames:
+    panel.facts.require("balances", "exits")
     frames = build_absorption(transitions, panel, settings.chains.horizons)
     with track("absorption") as log:
         whole = frames[ABSORPTION.name].filter(segment=WHOLE_BOOK)
@@ -66,6 +68,7 @@ def tests(
     facts: Facts,
     track: Tracker,
 ) -> Frames:
+    facts.require("exits")
     frames = build_tests(transitions, transitions_by_year, transitions_by_past, facts)
     with track("homogeneity_tests") as log:
         log.params({"simulations": SIMULATIONS})
@@ -83,6 +86,7 @@ def tests(
 def modification_study(
     panel: Panel, segments: pl.DataFrame, transitions: pl.DataFrame, settings: Settings, track: Tracker
 ) -> Frames:
+    panel.facts.require("balances", "exits")
     frames = build_modification_study(panel, segments, transitions, settings.chains.redefault_months)
     with track("modification_study") as log:
         whole = frames.get(MODIFICATION_STUDY.name, MODIFICATION_STUDY.empty()).filter(segment=WHOLE_BOOK)

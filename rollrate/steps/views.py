@@ -15,7 +15,8 @@ from rollrate.models.learning.training import Trained, Training, fingerprint, ru
 from rollrate.models.prepayment.task import PrepaymentTask
 from rollrate.models.transition.task import TransitionTask
 from rollrate.models.twelve_month.task import TwelveMonthTask
-from rollrate.panel.panel import Facts, Panel, Shard
+from rollrate.panel.panel import EVERYTHING, Facts, Panel, Shard
+from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.settings import Settings
 from rollrate.steps.step import Folders
 from rollrate.tables import Shards
@@ -29,7 +30,12 @@ def facts(book_facts: pl.DataFrame) -> Facts:
 
 
 def panel(panel: Shards, loans: Shards, loan_terms: Shards, facts: Facts) -> Panel:
-    return Panel(facts, [Shard(*parts) for parts in zip(panel, loans, loan_terms, strict=True)])
+    tables = (
+        map(PANEL.with_every_column, panel),
+        map(LOANS.with_every_column, loans),
+        map(LOAN_TERMS.with_every_column, loan_terms),
+    )
+    return Panel(facts, [Shard(*parts) for parts in zip(*tables, strict=True)])
 
 
 def market(macro: pl.DataFrame, panel: Panel) -> Market:
@@ -45,16 +51,19 @@ def matrix(transitions: pl.DataFrame) -> pl.DataFrame:
 
 
 def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
+    panel.facts.require("balances", "exits", "schedule")
     return TransitionTask(panel, features, settings)
 
 
 def twelve_month_task(panel: Panel, features: Shards, labels: Shards, settings: Settings) -> TwelveMonthTask:
+    panel.facts.require("balances", "exits", "schedule")
     return TwelveMonthTask(panel, features, labels, settings)
 
 
 def prepayment_task(
     pool_months: pl.LazyFrame, pool_loans: pl.DataFrame, features: Shards, facts: Facts, settings: Settings
 ) -> PrepaymentTask:
+    facts.require(*EVERYTHING)
     return PrepaymentTask(pool_months, pool_loans, features, facts, settings)
 
 

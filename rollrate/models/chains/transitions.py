@@ -192,11 +192,16 @@ def build_transitions(panel: Panel, segments: pl.DataFrame) -> Frames:
     listed = names.with_columns(from_state=pl.lit(LIVE[0]), to_state=pl.lit(LIVE[0]))
     by_segment = pl.concat([moves.drop_nulls("segment"), listed], how="diagonal")
     whole = matrix.with_columns(segment=pl.lit(WHOLE_BOOK))
-    return {
+    frames = {
         TRANSITIONS.name: pl.concat([whole, estimate(by_segment, ["segment"], matrix)], how="diagonal"),
         TRANSITIONS_BY_YEAR.name: estimate(moves, ["year"], matrix),
         TRANSITIONS_BY_PAST.name: estimate(moves.drop_nulls("past_state"), ["past_state"], matrix),
     }
+    if not panel.facts.withheld("balances"):
+        return frames
+    by_balance = [column.name for column in ESTIMATES if column.name.startswith("balance")]
+    unknown = [pl.lit(None, pl.Float64).alias(name) for name in by_balance]
+    return {name: frame.with_columns(unknown) for name, frame in frames.items()}
 
 
 def require_transitions(transitions: pl.DataFrame) -> None:

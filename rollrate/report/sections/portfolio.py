@@ -1,14 +1,15 @@
 """What the book holds, and how it has run off."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import polars as pl
 
 from rollrate.features.pools import POOL_MONTHS, annual
 from rollrate.months import shift_month
 from rollrate.panel.states import EXITS, LIVE
-from rollrate.panel.tables import BOOK_MONTHS, LOANS
-from rollrate.report.blocks import Block, Section, Text, Tile, grid
+from rollrate.panel.tables import BOOK_MONTHS, LOANS, PANEL, QUALITY
+from rollrate.report.blocks import WITHHELD, Block, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money, show
 from rollrate.report.sections.strata import stratification, vintage_curves
@@ -16,6 +17,7 @@ from rollrate.storage.results import Results
 
 c = pl.col
 _MONTH = Axis("month", "Month", "month")
+_MATERIAL = 0.05
 
 
 def _standing(book: Results) -> pl.DataFrame:
@@ -44,11 +46,50 @@ def _standing(book: Results) -> pl.DataFrame:
 
 
 def _speeds(book: Results) -> pl.DataFrame:
+    """Each month's flows. Only term loans prepay, so `prepayable` leaves out the lines of credit."""
     defaulted = c("begin_balance").filter(c("state") == "liquidated").sum()
     months = (
         book.read(BOOK_MONTHS).group_by("month").agg(c("begin_balance", "prepaid").sum(), defaulted=defaulted)
     )
-    return months.filter(c("begin_balance") > 0).sort("month")
+    lines = LOANS.with_every_column(book.scan(LOANS)).filter("revolving").select("loan_id").collect()
+    drawn = book.scan(PANEL).filter(c("loan_id").is_in(lines["loan_id"].implode()) if len(lines) else False)
+    months = months.join(
+        drawn.group_by("month").agg(drawn=c("begin_balance").sum()).collect(), on="month", how="left"
+    )
+    prepayable = (c("begin_balance") - c("drawn").fill_null(0)).round(2)
+    return months.filter(c("begin_balance") > 0).with_columns(prepayable=prepayable).sort("month")
+
+
+class _Speed(NamedTuple):
+    title: str
+    label: str
+    flow: str
+    base: str
+    withheld: str | None
+
+
+def _kinds_of_speed(book: Results) -> list[_Speed]:
+    facts, mapping = book.facts, book.settings.mapping
+    unseen = None
+    if mapping and not book.settings.events and not {"charged_off", "net_loss"} & set(mapping.columns):
+        coded = mapping.status.get("liquidated") or mapping.exit.get("liquidated")
+        unseen = None if coded else "the tapes do not report charge-offs"
+    return [
+        _Speed(
+            "Prepayment speed",
+            "CPR",
+            "prepaid",
+            "prepayable",
+            facts.withheld("balances", "exits", "schedule"),
+        ),
+        _Speed(
+            "Liquidation speed",
+            "CDR",
+            "defaulted",
+            "begin_balance",
+            facts.withheld("balances", "exits") or unseen,
+        ),
+    ]
 
 
 def _loans(groups: pl.DataFrame, noun: str = "loan") -> str:
@@ -62,6 +103,13 @@ def _headline(book: Results) -> Iterator[Tile]:
     if live.is_empty():
         yield Tile("Balance", short_money(0, currency), "no live loan; set as_of to value an earlier month")
         return
+    if cause := book.facts.withheld("balances"):
+        yield Tile("Balance", WITHHELD, cause)
+        late = live.filter(c("group").is_in(LIVE[1:]))
+        if not book.scan(LOANS).select(c("balance").count()).collect().item():
+            share = show(float(late["loans"].sum()) / float(live["loans"].sum()), "percent")
+            yield Tile("30+ days late, by number", share, f"{_loans(late)} of {live['loans'].sum():,}")
+        return
     yield Tile("Balance", short_money(balance, currency), _loans(live, "live loan"))
     if balance > 0:
         late, seriously = (live.filter(c("group").is_in(LIVE[start:])) for start in (1, 3))
@@ -70,12 +118,18 @@ def _headline(book: Results) -> Iterator[Tile]:
             "30+ days late, by balance", show(float(late["balance"].sum()) / balance, "percent"), detail
         )
     year = _speeds(book).filter(c("month") > shift_month(book.facts.cut_off, -12))
-    if len(year):
-        for label, flow in (("CPR", "prepaid"), ("CDR", "defaulted")):
-            rate = year.select(annual(c(flow).sum() / c("begin_balance").sum())).item()
-            yield Tile(
-                label, show(rate, "percent"), f"last {len(year)} months" if len(year) > 1 else "last month"
-            )
+    unscheduled = (
+        QUALITY.with_every_column(book.scan(QUALITY)).filter(rule="no_schedule").select(c("balance").sum())
+    )
+    for speed in _kinds_of_speed(book) if len(year) else ():
+        detail = f"last {len(year)} months" if len(year) > 1 else "last month"
+        if speed.flow == "prepaid" and unscheduled.collect().item() > _MATERIAL * balance:
+            detail += "; payoffs only, for want of a schedule"
+        if speed.withheld:
+            yield Tile(speed.label, WITHHELD, speed.withheld)
+        elif year[speed.base].sum():
+            rate = year.select(annual(c(speed.flow).sum() / c(speed.base).sum())).item()
+            yield Tile(speed.label, show(rate, "percent"), detail)
 
 
 def _blocks(book: Results) -> Iterator[Block]:
@@ -84,6 +138,16 @@ def _blocks(book: Results) -> Iterator[Block]:
         yield Text(
             "No loan is live at the cut-off. To value the book as it stood in an earlier month, set as_of."
         )
+    if cause := book.facts.withheld("balances"):
+        yield Text(f"Amounts of money are withheld: {cause}.")
+        counts = standing.with_columns(c("group").replace(STATE_NAMES))
+        yield grid(
+            "Loans at the cut-off",
+            counts,
+            {"group": ("State", "text"), "loans": ("Loans", "count")},
+            wide=False,
+        )
+        return
     yield grid(
         f"Loans at the cut-off ({unit})",
         standing.with_columns(
@@ -127,21 +191,20 @@ def _history(book: Results, unit: str) -> Iterator[Block]:
             "Delinquency", late, _MONTH, Axis("share", "Share of balance", "percent"), "state", style="area"
         )
     speeds = _speeds(book)
-    if len(speeds):
-        quarter = c("begin_balance").rolling_sum_by("month", "3mo")
-        for title, label, flow in (
-            ("Prepayment speed", "CPR", "prepaid"),
-            ("Liquidation speed", "CDR", "defaulted"),
-        ):
-            rates = speeds.with_columns(rate=annual(c(flow).rolling_sum_by("month", "3mo") / quarter))
+    for speed in _kinds_of_speed(book):
+        if speed.withheld:
+            yield Text(f"{speed.label} is withheld: {speed.withheld}.")
+        elif len(months := speeds.filter(c(speed.base) > 0)):
+            flow, base = (c(name).rolling_sum_by("month", "3mo") for name in (speed.flow, speed.base))
             yield plot(
-                title,
-                rates,
+                speed.title,
+                months.with_columns(rate=annual(flow / base)),
                 _MONTH,
-                Axis("rate", f"{label} (a year)", "percent"),
+                Axis("rate", f"{speed.label} (a year)", "percent"),
                 caption="Over three months at a time.",
             )
-    yield from vintage_curves(book)
+    if not book.facts.withheld("exits"):
+        yield from vintage_curves(book)
 
 
 SECTION = Section(

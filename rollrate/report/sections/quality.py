@@ -42,6 +42,7 @@ def _blocks(book: Results) -> Iterator[Block]:
                 "description": ("What it looks for", "text"),
                 "action": ("Action", "text"),
                 "n": ("Count", "count"),
+                "balance": ("Balance affected", "money"),
             },
             caption=f"The other {len(quality) - len(found)} rules found nothing.",
         )

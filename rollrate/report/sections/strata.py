@@ -31,7 +31,7 @@ _BANDS = {
         "{:,.0f}",
     ),
 }
-_CATEGORIES = {"region": "Region", "purpose": "Purpose", "seller": "Seller"}
+_CATEGORIES = {"product": "Product", "region": "Region", "purpose": "Purpose", "seller": "Seller"}
 
 
 def _cuts() -> Iterator[tuple[str, pl.Expr, pl.Expr | None]]:
@@ -69,7 +69,7 @@ def stratification(book: Results) -> Iterator[Block]:
             .collect()
             .sort(c("label").is_null(), "order", -c("balance"), "label")
         )
-        if not rows["label"].count():
+        if not rows["label"].count() or (title == "Product" and len(rows) == 1):
             continue
         if order is None and len(rows) > _MOST_ROWS:
             rest = rows[_MOST_ROWS - 1 :].select(

@@ -18,6 +18,7 @@ from rollrate.tapes.mapping.wide import MONTH
 c = pl.col
 _TERMS = [column.name for column in TERMS if column.name in TAPE_FIELDS]
 _NONE = "none of them"
+_MAY_BE_CODED = ("score", "ltv", "dti", "income", "inquiries")
 _DAY = "{day}"
 _FLAG_CODES = {"Y", "N", "YES", "NO", "TRUE", "FALSE", "T", "F", "0", "1"}
 # A loan this long is nearly always secured on a home. With no terms, size is all there is to go by.
@@ -152,7 +153,7 @@ class _Drafter:
             return [name], tape.dates(name, self.day_first)
         counts = tape.numbers(name).cast(pl.Int32, strict=False)
         if year:
-            return [year, name], pl.select(pl.date(tape.numbers(year), counts.clip(1, 12), 1)).to_series()
+            return [year, name], (tape.numbers(year) * 365.25 + counts * 30.4).cast(pl.Int32).cast(pl.Date)
         return [name], (counts * 30).cast(pl.Date)
 
     def _key(self, rows: pl.DataFrame) -> list[str]:
@@ -206,11 +207,11 @@ class _Drafter:
         question = (
             f"Which column says how late a loan is? Give it as {', '.join(STATE_FIELDS[:-1])} or status."
         )
-        if name := self.draft.ask("mapping.columns", "lateness", question, free):
-            if field := self.draft.ask(
-                "mapping.columns", "lateness_kind", f"What does {name} hold?", STATE_FIELDS
-            ):
-                found[field] = name
+        name = self.draft.ask("mapping.columns", "lateness", question, free)
+        if name and (
+            field := self.draft.ask("mapping.columns", "measure", f"What does {name} hold?", STATE_FIELDS)
+        ):
+            found[field] = name
 
     def _drop_unusable(self) -> None:
         """Fields that are better left out than mapped with codes that are not understood."""
@@ -229,7 +230,7 @@ class _Drafter:
         if {"days_late", "months_late"} & set(found):
             found.pop("next_due_date", None)
         for source in (GROUP, FILE):
-            labels = tape.codes(source) or {}
+            labels = list(tape.codes(source) or ())
             named = [label for label in labels if meanings.lending_class(label)]
             if (
                 "product" not in found
@@ -285,7 +286,7 @@ class _Drafter:
 
         rows = order.with_columns(balance=numbers("balance"), days=numbers("days_late"))
         has_lateness = bool(set(STATE_FIELDS[:3]) & set(found)) or {"arrears", "instalment"} <= set(found)
-        for field in (field for field in ("status", "exit") if field in found):
+        for field in sorted({"status", "exit"} & set(found), reverse=True):
             names = self.across[field][1] if field in self.across else [found[field]]
             codes: dict[str, int] = {}
             for code, count in (item for name in names for item in (tape.codes(name) or {}).items()):
@@ -299,7 +300,7 @@ class _Drafter:
             code_tables.place(
                 draft, "mapping.repayment", family.codes(name) or {}, meanings.repayment, choices
             )
-        for field in ("score", "ltv", "dti", "income", "inquiries"):
+        for field in _MAY_BE_CODED:
             if field in self.sources and (
                 missing := spellings.missing_codes(*self.sources[field], field == "score")
             ):

@@ -98,7 +98,7 @@ def write_events(
     for field, name in found.items():
         draft.set("events.columns", field, name, nth=nth)
     if "kind" in found:
-        codes = family.codes(found["kind"]) or {}
+        codes = dict(family.codes(found["kind"]) or {})
         meaning = (lambda code: min(by_file[code])) if found["kind"] == FILE else meanings.event
         place(draft, "events.kind", codes, meaning, get_args(EventKind), nth)
     draft.reports_losses |= set(found) != {"date", "recovery"}

@@ -50,7 +50,7 @@ class Sheet:
     def date(self, day_first: bool | None) -> date | None:
         self.grid.form = self.grid.form.model_copy(update={"day_first": day_first})
         with suppress(InputError), collect_notes():
-            return self.header and report_date(self.grid, self.header)
+            return report_date(self.grid, self.header) if self.header else None
         return None
 
 
@@ -187,7 +187,7 @@ def _read(grid: Grid, most: int) -> Sheet:
     loose = [heading(name) for name in header.names]
     places = {name: at for at, name in enumerate(header.names) if loose[at] and loose.count(loose[at]) == 1}
     titles = {cell for line, cells in grid.sample if line < header.line for cell in cells}
-    kept, codes, group = [], {name: Counter[str]() for name in places}, None
+    kept, codes, group = list[pl.DataFrame](), {name: Counter[str]() for name in places}, None
     for block in grid.blocks:
         cells = block.records.filter(c("line") > header.line)["text"].str.split(block.separator)
         rows = pl.DataFrame(

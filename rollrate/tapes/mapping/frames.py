@@ -39,7 +39,7 @@ def write_frame(
         if name.startswith("mapping.columns.")
     }
     columns = {name: column for name, column in columns.items() if column not in named.values()} | named
-    for choices in (("loan_id",), ("month",), ("status", "months_late", "days_late")):
+    for choices in (("loan_id",), ("month",), ("status", "months_late", "days_late", "next_due_date")):
         if not set(choices) & set(columns):
             raise InputError(f"The frame has no column {' or '.join(choices)}. Rename the one that holds it.")
     inputs = [

@@ -68,7 +68,7 @@ _POSSIBLE: dict[str, tuple[float, float]] = {
 _YEARS = (1902, 2199)
 _OFFSET = re.compile(r"[MT]?([+-]?\d{1,3})")
 # Before every macro series, so that none is joined to months that are made up.
-_UNDATED = date(1940, 1, 1)
+_UNDATED = date(1946, 12, 1)
 
 _MONTHLY = {column.name: column.unit for column in MONTHLY}
 _MONTHLY |= {"status": "text", "exit": "text", "days_late": "number", "next_due_date": "month"}

@@ -52,7 +52,8 @@ def _finding(book: Results, matrix: pl.DataFrame) -> str:
 
 
 def _whole_book(book: Results, matrix: pl.DataFrame) -> Iterator[Block]:
-    for title, column in (("number", "probability"), ("balance", "balance_probability")):
+    by_balance = [] if book.facts.withheld("balances") else [("balance", "balance_probability")]
+    for title, column in (("number", "probability"), *by_balance):
         yield heatmap(
             f"Roll rates over one {period(book)}, by {title}",
             matrix.filter(basis="observed"),

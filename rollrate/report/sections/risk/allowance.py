@@ -7,7 +7,8 @@ import polars as pl
 from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
 from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_FIT
-from rollrate.report.blocks import Block, Heading, Section, Text, Tile, grid
+from rollrate.panel.panel import EVERYTHING
+from rollrate.report.blocks import WITHHELD, Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
 from rollrate.report.sections.risk.wording import assumed, marked, spoken
@@ -41,6 +42,8 @@ def _headline(book: Results) -> Iterator[Tile]:
             short_money(loans.select(_SUMS)["allowance"][0], book.facts.currency),
             assumed(loans),
         )
+    elif cause := book.facts.withheld(*EVERYTHING):
+        yield Tile("Allowance and capital", WITHHELD, cause)
 
 
 def _blocks(book: Results) -> Iterator[Block]:
