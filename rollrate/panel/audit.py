@@ -168,14 +168,16 @@ class Audit:
             if rule.effect and self.counts[name] and beyond:
                 note(
                     rule.kind,
-                    f"{rule.description}: {self.counts[name]:,}. {rule.effect}{self._detail(name)}{self._affected(name)}",
+                    f"{rule.description}: {self.counts[name]:,}. "
+                    f"{rule.effect}{self._detail(name)}{self._affected(name)}",
                 )
         for tape in self.tapes:
             for wrong in tape.wrong_totals[:1]:
                 note(
                     "warning",
                     f"{tape.file}, line {wrong.line}: the total is {wrong.stated:,.2f}, but the loans add up to "
-                    f"{wrong.found:,.2f}, a difference of {abs(wrong.stated - wrong.found):,.2f}. Lines may be missing, "
+                    f"{wrong.found:,.2f}, a difference of {abs(wrong.stated - wrong.found):,.2f}. "
+                    "Lines may be missing, "
                     "repeated or rejected, or mapping.columns.balance may be the wrong column.",
                 )
             for column, count in tape.unreadable.items():

@@ -164,7 +164,8 @@ class _Book:
             and (unnamed := terms.group_by("loan_id").agg(c("product").count()).filter(product=0)).height
         ):
             raise InputError(
-                f'Loan {unnamed["loan_id"].min()!s} has no product. Mend the tape, or list "" among the codes of one of '
+                f'Loan {unnamed["loan_id"].min()!s} has no product. Mend the tape, or list "" among '
+                "the codes of one of "
                 "the [products] in book.toml."
             )
         frequency = self.mapping and self.mapping.payment_frequency
@@ -193,7 +194,7 @@ class _Book:
             terms = conventions.with_inferred(terms, inferred)
             daily = pl.lit(mapping.accrual and mapping.accrual == "daily", pl.Boolean)
             rows = rows.with_columns(c("daily_interest").fill_null(daily))
-        rows = schedule.split_principal(rows, infer_accrual=bool(mapping))
+        rows = schedule.split_principal(rows, own=bool(mapping))
         flags.flag_settled(rows, audit)
         if mapping:
             rows = self._without_unknown_flows(rows)

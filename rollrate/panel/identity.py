@@ -1,5 +1,7 @@
 """Which of a lender's lines are the same loan, and what kind of loan it is."""
 
+from itertools import pairwise
+
 import polars as pl
 
 from rollrate.panel.audit import Audit
@@ -7,6 +9,7 @@ from rollrate.panel.records import with_fields
 from rollrate.panel.rows import numbered, previous
 from rollrate.settings.mapping import Product
 from rollrate.tables import Frames
+from rollrate.tapes.deliveries import Tape
 
 c = pl.col
 
@@ -40,19 +43,37 @@ def split_reused_ids(batch: Frames) -> Frames:
 
 
 def flag_shared_ids(batch: Frames, audit: Audit) -> None:
-    """Ids that two files give, for the same month, to loans from different sellers or with different terms."""
-    names = ("seller", "origination_month", "original_balance")
-    if batch["history"]["tape"].n_unique() < 2 or not set(names) & set(batch["repeated_terms"].columns):
+    """Ids that two files give, for the same month, to loans from different sellers or with different terms.
+
+    With no terms to go by, the sign is a balance that differs by more than a correction usually would.
+    """
+    if not _overlap(audit.tapes) or "balance" not in batch["history"].columns:
         return
+    names = ("seller", "origination_month", "original_balance")
     differs = {name: c(name).drop_nulls().n_unique() > 1 for name in names}
-    rivals = with_fields(batch["repeated_terms"], *names).group_by("loan_id").agg(**differs)
-    rivals = rivals.filter(c("seller") | (c("origination_month") & c("original_balance")))
-    rows = with_fields(batch["history"], "balance").join(rivals, on="loan_id", how="semi")
-    months = rows.group_by("loan_id", "month").agg(
-        c("tape").n_unique(), low=c("balance").min(), high=c("balance").max()
+    terms = (
+        with_fields(batch["repeated_terms"], *names)
+        .group_by("loan_id")
+        .agg(**differs, described=c("origination_month").count() + c("original_balance").count() > 0)
     )
-    clash = months.filter(c("tape") > 1, c("high") != c("low"))
-    audit.flag("shared_id", clash.sort("month").unique("loan_id", keep="last"))
+    key = [name for name in ("loan_id", "month", "day") if name in batch["history"].columns]
+    months = (
+        batch["history"]
+        .group_by(key)
+        .agg(c("tape").n_unique(), low=c("balance").min(), high=c("balance").max())
+    )
+    rivals = months.filter(c("tape") > 1, c("high") != c("low")).sort("month").unique("loan_id", keep="last")
+    rivals = rivals.join(terms, on="loan_id", how="left")
+    proved = (c("seller") | (c("origination_month") & c("original_balance"))).fill_null(False)
+    far_apart = ~c("described").fill_null(False) & (c("low") > 0) & (c("high") > 1.25 * c("low"))
+    audit.flag_each(rivals, {"shared_id": proved, "restated_far": far_apart & ~proved})
+
+
+def _overlap(tapes: list[Tape]) -> bool:
+    spans = sorted(
+        (t.first_month, t.last_month) for t in tapes if t.role == "history" and t.first_month and t.last_month
+    )
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
 
 def lines_of_credit(batch: Frames, products: dict[str, Product]) -> list[str]:

@@ -53,7 +53,8 @@ RULES = {
     "reopened": Rule(
         "flag",
         "Loans reported with a balance after they closed",
-        "One that came back open is live again, and its loss is taken back. If a new loan took over the id, map origination_month.",
+        "One that came back open is live again, and its loss is taken back. If a new loan took over "
+        "the id, map origination_month.",
     ),
     "after_exit_balance": Rule(
         "flag", "Closed loans that are still listed with a balance", "The exit was used."
@@ -143,6 +144,12 @@ RULES = {
         "Ids that two files give to different loans in the same month",
         'The ids collide, and only one loan of each is kept. Add the lender\'s column, or "{file}", to '
         "mapping.columns.loan_id, or give each lender a folder of its own.",
+    ),
+    "restated_far": Rule(
+        "flag",
+        "Loans whose balance for one month differs by over a quarter between two files",
+        'The later file was used. If the files hold different loans, add "{file}" to mapping.columns.loan_id. If '
+        "one corrects the other, move the wrong one out of the folder.",
     ),
     "rate_per_month": Rule(
         "flag",

@@ -80,8 +80,11 @@ def fill_balances(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(rows["balance"].clone().scatter(masked, filled.to_series()), balance_basis=basis)
 
 
-def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataFrame:
-    """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and makes `instalment` what is due a month."""
+def split_principal(rows: pl.DataFrame, own: bool = False) -> pl.DataFrame:
+    """Adds `begin_balance`, `scheduled_principal` and `prepaid`, and makes `instalment` what is due a month.
+
+    The balances of a lender's `own` tape also say when instalments were paid, and whether interest is daily.
+    """
     deferred = c("deferred_balance").fill_null(0)
     if rows["amortisation_start_month"].count():
         rows = rows.with_columns(repayment=repayment_now())
@@ -120,6 +123,17 @@ def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataF
         .otherwise(latest("level"))
     )
     payments = (previous("behind") + 1 - c("behind")).clip(0)
+    if own:
+        # A loan under 30 days late is current, so only its balance shows an instalment missed and then made up.
+        unpaid = (c("balance") == c("begin_balance")) & (c("balance_basis") == "reported")
+        missed = c("t") - latest(pl.when(~unpaid.fill_null(False)).then(c("t") - c("behind")))
+        each_repays = previous((pl.coalesce("instalment", latest("level")) - c("interest")).clip(0))
+        made_up = (previous(missed) > previous("behind")) & (
+            c("begin_balance") - c("balance") > (payments + 0.5) * each_repays
+        )
+        payments = (
+            pl.when(unpaid).then(0).otherwise(payments + (made_up & c("exit").is_null()).fill_null(False))
+        )
     rows = rows.with_columns(
         instalment=pl.coalesce(
             pl.when(c("instalment") > 0).then(c("instalment") / c("each")), by_schedule.round(2)
@@ -140,7 +154,7 @@ def split_principal(rows: pl.DataFrame, infer_accrual: bool = False) -> pl.DataF
     repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
     # Deferring the arrears cures a loan without paying them.
     scheduled = scheduled.clip(upper_bound=pl.when("deferral").then(repaid.clip(0)).otherwise(float("inf")))
-    if (rows["each"] != 1).any() or rows["daily_interest"].count() or infer_accrual:
+    if (rows["each"] != 1).any() or rows["daily_interest"].count() or own:
         rows = rows.with_columns(regular=scheduled, due=previous(due), repaid=repaid)
         scheduled = pl.when(c("each") != 1).then(_by_instalments()).otherwise(_by_days())
     rows = rows.with_columns(
@@ -194,23 +208,25 @@ def _by_days() -> pl.Expr:
     """Scheduled principal where interest accrues by the day, so that the day of payment moves it.
 
     Unless the tape says so, a loan does if its instalment less its fall in balance is a whole number of days'
-    interest, to the cent.
+    interest, but for rounding.
     """
     payments, repaid, daily = c("payments").clip(1), c("repaid"), c("daily_interest")
     interest, yearly = payments * previous("instalment") - repaid, 12 * previous("interest")
+    rounding = (yearly / 365 / 200).clip(0.0101)
     whole_days = pl.any_horizontal(
-        (interest - (interest * year / yearly).round() * yearly / year).abs() < 0.0101
+        (interest - (interest * year / yearly).round() * yearly / year).abs() < rounding
         for year in (360, 365, 366)
     )
     plausible = (interest >= yearly / 24) & (repaid >= 0) & c("exit").is_null() & (c("payments") > 0)
     shown = plausible & whole_days & ((repaid - c("regular")).abs() > 0.025) & (yearly > 365)
+    is_daily = daily | (so_far(shown) >= 2)
     by_calendar = c("regular") + payments * (yearly / 12 - yearly * c("month").dt.days_in_month() / 365)
     return (
         pl.when(daily.eq_missing(False) | (c("repayment") == "linear") | (c("repayment") == "interest_only"))
         .then("regular")
-        .when(shown | (plausible & daily))
+        .when(shown | (plausible & (daily | (whole_days & is_daily))))
         .then(repaid)
-        .when((daily | (so_far(shown) >= 2)) & (c("payments") > 0))
+        .when(is_daily & (c("payments") > 0))
         .then(by_calendar.clip(0))
         .otherwise("regular")
     )

@@ -79,14 +79,33 @@ def _balances(
     if len(currencies) > 1:
         yield f"the tapes mix {' and '.join(currencies)}; give each currency a folder of its own"
     if audit.dropped[cut_off] > material:
-        yield f"lines that owe {audit.dropped[cut_off]:,.2f} in {cut_off:%Y-%m} share an id with others; {audit.key_advice()}"
+        yield (
+            f"lines that owe {audit.dropped[cut_off]:,.2f} in {cut_off:%Y-%m} share an id with others; "
+            f"{audit.key_advice()}"
+        )
     if audit.balances["shared_id"] > material:
-        yield f"the ids of {_loans(audit.counts['shared_id'])} collide between files; add what tells them apart to mapping.columns.loan_id"
+        yield (
+            f"the ids of {_loans(audit.counts['shared_id'])} collide between files; add what tells them "
+            "apart to mapping.columns.loan_id"
+        )
+    if audit.counts["restated_far"] >= _MANY_LOANS and audit.balances["restated_far"] > _MATERIAL * float(
+        total
+    ):
+        yield (
+            f"the ids of {_loans(audit.counts['restated_far'])} seem to collide between files; see the "
+            "warning on them"
+        )
     complete = settings.mapping.complete if settings.mapping else []
-    remedy = f'export it again or set as_of to the month before, or if it is whole, add "{cut_off:%Y-%m}" to mapping.complete'
+    remedy = (
+        f'export it again or set as_of to the month before, or if it is whole, add "{cut_off:%Y-%m}" to '
+        "mapping.complete"
+    )
     for each in (each for each in coverage.exodus if each.month == cut_off):
         kind = f" {each.product}" if each.product else ""
-        yield f"the report of {cut_off:%Y-%m} seems partial, as {each.gone:,} of {each.listed:,}{kind} loans are gone; {remedy}"
+        yield (
+            f"the report of {cut_off:%Y-%m} seems partial, as {each.gone:,} of {each.listed:,}{kind} "
+            f"loans are gone; {remedy}"
+        )
         return
     for tape in audit.tapes:
         for wrong in tape.wrong_totals:
@@ -129,7 +148,10 @@ def _schedule(loans: pl.DataFrame, audit: Audit) -> Iterator[str]:
         rule, count = RULES[name], audit.counts[name]
         share, fewest = (2 * rule.tolerated, _MANY_LOANS) if rule.tolerated else (_MATERIAL, 1)
         if audit.balances[name] > share * size and count >= fewest:
-            yield f"the balances of {_loans(count)} do not follow their rate, term and instalment; see the warning on {name}"
+            yield (
+                f"the balances of {_loans(count)} do not follow their rate, term and instalment; see the "
+                f"warning on {name}"
+            )
 
 
 def _projections(loans: pl.DataFrame, audit: Audit, settings: Settings) -> Iterator[str]:
@@ -138,12 +160,18 @@ def _projections(loans: pl.DataFrame, audit: Audit, settings: Settings) -> Itera
     if audit.balances["balloon_unknown"] > _MATERIAL * total:
         yield "the lump sums of the balloon loans are not known; map instalment or amortisation_term in book.toml"
     if (drawn := live.filter("revolving")["balance"].sum()) > _MATERIAL_IN_A_TOTAL * total:
-        yield f"lines of credit owe {drawn:,.2f}, and only term loans can be projected; give those a folder of their own"
+        yield (
+            f"lines of credit owe {drawn:,.2f}, and only term loans can be projected; give those a folder "
+            "of their own"
+        )
         return
     classes = _classes(audit.tapes, settings, live["product"].to_list())
     assumed = audit.tapes[0].asset_class
     if len(classes) > 1:
-        yield f"the book mixes {' and '.join(classes)} loans, which one model cannot value; give each class a folder of its own"
+        yield (
+            f"the book mixes {' and '.join(classes)} loans, which one model cannot value; give each class "
+            "a folder of its own"
+        )
     elif classes and classes != [assumed]:
         note(
             "assumed",

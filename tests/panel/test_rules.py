@@ -15,6 +15,20 @@ CASES = {
     "conflicting_rows": ("", ["A,2024-01,5,C", "A,2024-01,6,C"]),
     "after_exit": ("", history("A", "2024-01", "P P")),
     "reopened": ("", history("A", "2024-01", "C P C C")),
+    "exit_undone": ("", history("A", "2024-01", "C P C C")),
+    "after_exit_balance": ("", ["A,2024-01,5,L", "A,2024-02,5,90"]),
+    "impossible_value": ("income", ["A,2024-01,5,C,-1"]),
+    "loss_unclear": ("net_loss", ["A,2024-01,0,L,90", "A,2024-02,0,L,9"]),
+    "paid_with_loss": ("net_loss", ["A,2024-01,90,C,", "A,2024-02,0,P,30"]),
+    "states_differ": ("days_late", ["A,2024-01,5,C,40"]),
+    "arrears_while_current": ("arrears instalment", ["A,2024-01,50,C,9,3"]),
+    "dates_disagree": ("origination_month maturity_month term", ["A,2024-01,5,C,2020-01,2050-01,30"]),
+    "above_amount_lent": ("original_balance", ["A,2024-01,5000,C,5"]),
+    "flat_balance": ("rate instalment", [f"{row},6,100" for row in history("A", "2024-01", "C C C C")]),
+    "interest_only_ends": (
+        "repayment amortisation_start_month maturity_month",
+        ["A,2024-01,5,C,IO,2025-01,2040-01"],
+    ),
     "several_payments": (FLOWS, ["A,2024-01,90,C,100,11,10,1,0", "A,2024-01,70,C,90,20,20,0,0"]),
     "unreadable_value": ("term", ["A,2024-01,5,C,99999"]),
     "negative_balance": ("", ["A,2024-01,-0.01,C"]),
@@ -44,14 +58,37 @@ CASES = {
 }
 # These need several files, a setting or a publisher's layout.
 ELSEWHERE = {"repeated", "restated", "no_history", "after_cut_off", "loss_mismatch", "no_collateral"}
+# These are in the tests of shapes, closures and conventions.
+OF_LENDERS = {
+    *(
+        "earlier_date",
+        "missing_code",
+        "shared_id",
+        "restated_far",
+        "left_late",
+        "vanished",
+        "partial_report",
+        "rate_per_month",
+    ),
+    *(
+        "term_in_years",
+        "frequency_inferred",
+        "schedule_inferred",
+        "balloon_unknown",
+        "behind_schedule",
+        "ahead_of_schedule",
+    ),
+}
 
 
-@pytest.mark.parametrize("rule", [rule for rule in RULES if rule not in ELSEWHERE])
+@pytest.mark.parametrize("rule", [rule for rule in RULES if rule not in ELSEWHERE | OF_LENDERS])
 def test_a_rule(tmp_path, rule):
     fields, rows = CASES[rule]
-    book = tape(tmp_path, rows, fields)
+    book = tape(
+        tmp_path, rows, fields, also={"repayment": {"interest_only": "IO"}} if "repayment" in fields else {}
+    )
     assert counts(book)[rule] == 1
-    assert (RULES[rule].description in remarks(book, "warning")) == bool(RULES[rule].effect)
+    assert (RULES[rule].description in remarks(book, RULES[rule].kind)) == bool(RULES[rule].effect)
     if RULES[rule].action == "reject":
         assert book["rejects"]["rule"].to_list() == [rule]
 

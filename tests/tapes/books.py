@@ -34,12 +34,15 @@ def write(folder, files):
     return folder
 
 
-def tape(folder, rows, fields="", macro=None, **settings):
-    """A book of one mapped tape. Each row gives id, month, balance and status, and then `fields`."""
+def tape(folder, rows, fields="", macro=None, also=(), **settings):
+    """A book of one mapped tape. Each row gives id, month, balance and status, and then `fields`.
+
+    `also` adds to the mapping.
+    """
     names = fields.split()
     write(folder / "tapes", {"tape.csv": "\n".join([",".join([HEAD, *names]), *rows]) + "\n"})
     mapped = [name for name in names if name not in settings.get("inputs", ())]
-    settings = {"mapping": mapping(*mapped)} | settings
+    settings = {"mapping": mapping(*mapped) | dict(also)} | settings
     return book_in(folder / "tapes", macro and write(folder / "macro", macro), **settings)
 
 

@@ -45,7 +45,7 @@ def test_the_manual_lists_every_field_and_rule(page, names):
     ("change", "cause"),
     [
         ({"columns": mapping("ballance")["columns"]}, "Did you mean balance"),
-        ({"columns": {"loan_id": "loan_id", "status": "status"}}, "holds balance"),
+        ({"columns": {"loan_id": "loan_id", "balance": "balance"}}, "holds status"),
         ({"columns": mapping()["columns"] | {"balance": "balances"}}, "no column balances"),
         ({"columns": mapping("score")["columns"]}, "mapping.columns.score"),
         ({"status": {}}, "[mapping.status]"),

@@ -2,6 +2,7 @@
 
 import polars as pl
 import pytest
+from python_calamine import CalamineWorkbook
 
 from rollrate.inspection import inspect_path
 from rollrate.panel.states import CHAIN, LIVE
@@ -81,3 +82,29 @@ def test_a_servicers_tape_needs_only_its_codes_added_to_the_draft(tmp_path):
     assert states(book)["liquidated"] == len(disposals)
     lost = disposals["realizedLossToTrustAmount"].cast(pl.Float64).sum()
     assert book["loans"]["net_loss"].sum() == pytest.approx(lost)
+
+
+def test_a_deferral_bears_no_interest_and_is_no_prepayment():
+    rows = book_in(sample("fannie-2017q1"))["panel"].filter(loan_id="100190062229")
+    deferred = rows.filter(c("deferred_balance") > 0)
+    assert deferred["deferred_balance"].unique().to_list() == [55_961.93]
+    assert deferred["prepaid"].sum() == 0 and rows["forbearance"].any()
+
+
+def test_cards_with_their_months_across_the_columns():
+    statuses = ("PAY_0", "PAY_2", "PAY_3", "PAY_4", "PAY_5", "PAY_6")
+    months = {f"2005-0{9 - n}": {"months_late": name, "balance": f"BILL_AMT{n + 1}"} for n, name in enumerate(statuses)}
+    columns = {"loan_id": "ID", "max_balance": "LIMIT_BAL"}
+    panel = book_in(sample("taiwan-cards"), mapping={"columns": columns, "months": months})["panel"]
+    august = panel.filter(month=month("2005-08"), state="current")
+    moved = panel.filter(month=month("2005-09")).join(august, on="loan_id", how="semi")
+    assert dict(moved["state"].value_counts().rows()) == {"current": 22_735, "dpd30": 1_836, "dpd60": 991}
+
+
+def test_abs_ee_rows_in_a_workbook():
+    folder = sample("absee-auto")
+    loans = book_in(folder, tape={"ignore": ["Clean*"]})["loans"]
+    names, *rows = CalamineWorkbook.from_path(next(folder.glob("*.xlsx"))).get_sheet_by_index(0).to_python()
+    lines = [dict(zip(names, row, strict=True)) for row in rows]
+    assert len(loans) == len({line["assetNumber"] for line in lines})
+    assert len(loans.filter(state="liquidated")) == len({n["assetNumber"] for n in lines if n["zeroBalanceCode"] == 4})

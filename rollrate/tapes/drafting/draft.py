@@ -145,7 +145,10 @@ class _Drafter:
         ):
             return [], by_file
         name = name or columns.unnamed_month(tape, self.found.values())
-        question = f"Which column dates the lines of {tape.names[0]}? Give it as month, or put the month in each file's name."
+        question = (
+            f"Which column dates the lines of {tape.names[0]}? Give it as month, or put the month in each "
+            "file's name."
+        )
         name = name or self.draft.ask("mapping.columns", "month", question, tape.columns)
         if not name:
             return [], by_file
@@ -264,7 +267,8 @@ class _Drafter:
                 continue
             has_loans = own_key or meanings.events_named(family.names[0]) or columns.named(family, "loan_id")
             question = (
-                f"{family.names[0]} seems to hold loans, but not under the headings of {self.tape.names[0]}. Rename its "
+                f"{family.names[0]} seems to hold loans, but not under the headings of "
+                f"{self.tape.names[0]}. Rename its "
                 "headings to match, or describe it under [events]. Can it be left out of every figure?"
             )
             if not has_loans or self.draft.ask("tape", family.names[0], question, ("yes", "no")) == "yes":
@@ -322,7 +326,8 @@ class _Drafter:
             draft.set("mapping", "cumulative", running, "totals to date")
         if leavers := draft.answers.get("leavers"):
             question = (
-                f'{leavers} loans leave {tape.names[0]} or its like with no sign of how. Have they closed? If so, set vanished = "closed", '
+                f"{leavers} loans leave {tape.names[0]} or its like with no sign of how. Have they "
+                'closed? If so, set vanished = "closed", '
                 "and add a list of the charge-offs."
             )
             if (

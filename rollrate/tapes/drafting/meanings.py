@@ -8,7 +8,10 @@ _STATUSES = {
     "current": "current|performing|up to date|utd|good standing|not (late|delinquent|past due)|(in )?grace( period)?",
     "open": "active|open|live|late|delinquent|(in )?arrears|past due|overdue|bankrupt(cy)?|forbearance|collections?",
     "dpd90": "(in )?default(ed)?|non ?accrual|non ?performing|npl|(in )?foreclosure|reposs?ess(ed|ion)|repo|reo",
-    "prepaid": "(paid|pay) ?(off|out)|paid in full|fully (re)?paid|pif|redeemed|repaid|prepaid|refinanced|early settlement",
+    "prepaid": (
+        "(paid|pay) ?(off|out)|paid in full|fully (re)?paid|pif|redeemed|repaid|prepaid|refinanced|early "
+        "settlement"
+    ),
     "ended": "paid|closed|settled",
     "matured": "matured",
     "liquidated": f"{_WRITTEN_OFF}|co|wo|liq|liquidated|foreclosed|short sale|bad debt",

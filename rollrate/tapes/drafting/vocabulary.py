@@ -103,7 +103,8 @@ _HEADINGS = {
         "(payment )?due date",
     ),
     "status": (
-        "(current )?(payment|delinquent|arrears|performance) (status|bucket|band|category)|(aging|ageing)( bucket)?|bucket",
+        "(current )?(payment|delinquent|arrears|performance) (status|bucket|band|category)|(aging|"
+        "ageing)( bucket)?|bucket",
         "(current )?status( description)?",
     ),
     "exit": (
@@ -115,7 +116,8 @@ _HEADINGS = {
     "recovered": (f"{_SO_FAR}recovery( to date)?",),
     "rate": (
         "(current|report period) (interest |note )?rate",
-        "(annual |monthly |nominal )?(interest |note |coupon )?rate( (per |a )?(month|annum|year)| monthly| p ?[am])?|coupon|zinssatz",
+        "(annual |monthly |nominal )?(interest |note |coupon )?rate( (per |a )?(month|annum|year)| "
+        "monthly| p ?[am])?|coupon|zinssatz",
         "apr",
     ),
     "instalment": (

@@ -192,7 +192,7 @@ def _names(cells: list[str]) -> list[str]:
 def _first_data_line(grid: Grid, layout: Layout) -> int:
     """Data starts below the header, at the first row that is not a title or a further row of headings."""
     top = layout.header.line if layout.header else 0
-    rows = [(line, cells) for line, cells in grid.sample if line > top]
+    rows = [] if grid.repeats_lines else [(line, cells) for line, cells in grid.sample if line > top]
     for line, cells in rows[: _FURTHER_HEADING_ROWS + 1] if layout.header else rows:
         filled = list(filter(None, cells))
         counting = any(filled == [str(first + n) for n in range(len(filled))] for first in (0, 1))

@@ -16,11 +16,12 @@ _NAME = r"(?:(?<![^\W\d_])[^\W\d_]{3,10}|(?<=[a-z])[A-Z][a-z]{2,8})"
 _SPELLINGS = [
     re.compile(rf"(?<!\d)(?=({pattern})(?!\d))")
     for pattern in (
-        rf"{_YEAR}{_GAP}[01]?\d{_GAP}[0-3]?\d|{_YEAR}[01]\d[0-3]\d(?=(?:\d{{4}}|\d{{6}})?(?!\d))",
-        rf"[0-3]?\d{_GAP}[0-3]?\d{_GAP}{_YEAR}|[0-3]\d[0-3]\d{_YEAR}",
+        rf"{_YEAR}{_GAP}[01]?\d{_GAP}[0-3]?\d|{_YEAR}[01]\d[0-3]\d(?=(?:\d{{4}}|\d{{6}})?(?!\d))"
+        rf"|[0-3]?\d{_GAP}[0-3]?\d{_GAP}{_YEAR}|[0-3]\d[0-3]\d{_YEAR}",
         rf"{_DAY}\.?{_GAP}?{_NAME}[.,]?{_GAP}?{_YEAR}|{_NAME}\.?{_GAP}?{_DAY},?{_GAP}{_YEAR}",
         rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}|[0-3]?\d[-_./][0-3]?\d[-_./]\d\d|{_DAY}-?{_NAME}-?\d\d",
-        rf"{_YEAR}[-_./ Mm]?[01]\d|{_YEAR}-\d|[01]\d{_GAP}?{_YEAR}|\d[-/]{_YEAR}|{_NAME}[.,]?{_GAP}?{_YEAR}",
+        rf"{_YEAR}[-_./ Mm]?[01]\d|{_YEAR}-\d|{_NAME}[.,]?{_GAP}?{_YEAR}"
+        rf"|(?:[01]\d{_GAP}?|\d[-/]){_YEAR}(?![-_.][01]\d(?!\d))",
         rf"{_YEAR}{_GAP}?(?:[Qq][1-4]|[^\W\d_]{{3,10}})|[Qq][1-4]{_GAP}?{_YEAR}",
         rf"\d{{6}}|{_NAME}[-_ ']?\d\d",
     )
@@ -43,6 +44,9 @@ def _readings(text: str, day_first: bool | None) -> set[date]:
         for order in orders:
             with suppress(ValueError):
                 found.add(read_date(spelling, order))
+    if re.fullmatch(r"[^\W\d]+\W?(2[89]|3[01])", text):
+        # Jan 31 is a day with no year.
+        found = {day for day in found if day.day != int(text[-2:])}
     ends = {day for day in found if day == month_end(day.year, day.month)}
     # Six digits are as likely to be a serial number.
     return ends if ends or len(spellings) > 1 else found
@@ -54,7 +58,7 @@ def find_dates(text: str, day_first: bool | None = None) -> tuple[set[date], str
     for pattern in _SPELLINGS:
         for found in list(pattern.finditer(text)):
             start, end = found.span(1)
-            if text[start:end] == found[1] and (readings := _readings(found[1], day_first)):
+            if readings := _readings(found[1], day_first):
                 days |= readings
                 text = text[:start] + "\0" * (end - start) + text[end:]
     return days, text.replace("\0", "")

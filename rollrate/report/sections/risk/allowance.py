@@ -85,7 +85,8 @@ def _blocks(book: Results) -> Iterator[Block]:
             marked(ecl, "Loans keep the same stage in every scenario."),
         )
     yield from _movement(book)
-    yield from _severity(book)
+    if len(book.read(SEVERITY)):
+        yield from _severity(book)
 
 
 def _movement(book: Results) -> Iterator[Block]:

@@ -1,0 +1,168 @@
+"""`rollrate init`: what it settles, what it leaves open, and that its file gives the truth."""
+
+import os
+import pty
+import tomllib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rollrate.errors import InputError
+from rollrate.initialise import initialise
+from rollrate.inspection import inspect_path
+from rollrate.tapes.drafting import meanings
+from rollrate.tapes.drafting.document import Draft
+from rollrate.tapes.drafting.vocabulary import rank
+from tests.support import book_in, rollrate
+from tests.tapes import lenders
+from tests.tapes.books import delimited, write
+
+
+def drafted(folder, files, ask=None):
+    outcome = initialise(write(folder, files), ask)
+    return tomllib.loads((folder / "book.toml").read_text()), outcome
+
+
+@pytest.mark.parametrize("lender", lenders.LENDERS)
+def test_a_lenders_exports_give_their_truth_with_no_edits(tmp_path, lender):
+    loans = lender(tmp_path)
+    assert initialise(tmp_path).open == []
+    book = book_in(tmp_path)
+    assert lenders.found(book) == lenders.truth(loans)
+    assert book["panel"]["prepaid"].sum() == pytest.approx(sum(loan.prepaid for loan in loans), abs=0.5)
+    assert [text for text in book.manifest.steps["panel"].notes if text.kind == "warning"] == []
+    assert len((tmp_path / "book.toml").read_text().splitlines()) < 50
+
+
+def test_headings_that_mean_nothing_are_settled_by_their_values(tmp_path):
+    loans = lenders.simulate({"Personal": (5_000, 0.12, 36)})
+    rows = [
+        [f"X{loan.number}", lenders.day_in(month), loan.lent, loan.days_late(month), loan.rows[month][0]]
+        for loan in loans
+        for month in loan.rows
+    ]
+    found, _ = drafted(tmp_path, {"tape.csv": delimited([["F1", "F2", "F3", "F4", "F5"], *rows])})
+    assert found["mapping"]["columns"] == {"loan_id": "F1", "month": "F2", "days_late": "F4", "balance": "F5"}
+
+
+@pytest.mark.parametrize(
+    ("heading", "field", "matches"),
+    [
+        ("CURR_PRIN_BAL", "balance", True),
+        ("currbal", "balance", True),
+        ("Balloon", "balance", False),
+        ("Escrow Balance", "balance", False),
+        ("Original Balance", "balance", False),
+        ("Corporate", "rate", False),
+        ("Termination", "term", False),
+        ("Statement", "region", False),
+        ("Max DPD 12m", "days_late", False),
+        ("No. of Days in Arrears", "days_late", True),
+        ("Last Payment", "instalment", False),
+    ],
+)
+def test_a_heading_matches_as_a_whole(heading, field, matches):
+    assert (rank(heading, field) is not None) == matches
+
+
+@pytest.mark.parametrize(
+    ("code", "state"),
+    [
+        ("Past Due (16-30 days)", "current"),
+        ("1-29", "current"),
+        ("Past Due (31-60 days)", "dpd30"),
+        ("30-59 DPD", "dpd30"),
+        ("61 to 90 days", "dpd60"),
+        ("2M", "dpd60"),
+        ("91-120", "dpd90"),
+        ("Over 90 days", "dpd90"),
+        ("3+ payments behind", "dpd90"),
+        ("Closed - Paid Off", "prepaid"),
+        ("Charged-Off", "liquidated"),
+        *(
+            (code, None)
+            for code in ("Late (31-120 days)", "60+", "Unpaid", "Partially paid", "Not charged off", "Sold")
+        ),
+    ],
+)
+def test_what_a_status_means(code, state):
+    assert meanings.status(code) == state
+
+
+DOUBTFUL = {"tape.csv": "loan_id,report_date,balance,status\nA,2024-01-31,5,Current\nB,2024-01-31,5,Unpaid\n"}
+
+
+def test_a_doubtful_code_is_left_open_and_stops_the_run(tmp_path):
+    result = rollrate("init", write(tmp_path, DOUBTFUL), "--yes")
+    assert result.returncode == 2 and '"Unpaid"' in result.stderr
+    assert '# OPEN: What does the code "Unpaid"' in (tmp_path / "book.toml").read_text()
+    with pytest.raises(InputError, match="UNPAID"):
+        book_in(tmp_path)["panel"]
+
+
+def test_at_a_terminal_it_asks(tmp_path):
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, b"x\n2\n")
+    result = rollrate("init", write(tmp_path, DOUBTFUL), stdin=terminal, timeout=120)
+    os.close(keyboard)
+    os.close(terminal)
+    assert result.returncode == 0, result.stderr
+    assert book_in(tmp_path)["loans"]["state"].to_list() == ["current", "dpd30"]
+
+
+def test_vanishing_is_the_users_to_explain_if_no_file_lists_losses(tmp_path):
+    files = {"a-2024-01.csv": "id,balance,dpd\n1,5,0\n2,5,0\n", "a-2024-02.csv": "id,balance,dpd\n1,4,0\n"}
+    found, outcome = drafted(tmp_path / "silent", files)
+    assert "vanished" not in found["mapping"] and "Have they closed?" in outcome.open[0]
+    found, outcome = drafted(tmp_path / "asked", files, lambda question: question.choices[0])
+    assert found["mapping"]["vanished"] == "closed" and outcome.open == []
+
+
+def test_a_file_with_loans_is_never_set_aside_unasked(tmp_path):
+    files = {
+        "tape-2024-01.csv": "id,balance,dpd\n1,5,0\n2,5,0\n",
+        "cards-2024-01.csv": "Card No,Owed,Cycle,Limit\n7,5,0,9\n",
+        "phones [old].csv": "Office,Extension\nNorth,12\n",
+    }
+    found, outcome = drafted(tmp_path, files)
+    assert found["tape"]["ignore"] == ["phones [[]old].csv"]
+    assert "cards-2024-01.csv seems to hold loans" in outcome.open[0]
+
+
+def test_codes_for_missing_values_and_a_second_key(tmp_path):
+    rows = ["A,1,5,0,700,50000,1", "A,2,5,0,650,40000,0", "B,1,5,0,720,60000,2", "B,2,5,0,99999,-1,99"]
+    found, _ = drafted(
+        tmp_path, {"2024-01.csv": "\n".join(["lender,loan_no,balance,dpd,fico,income,inquiries", *rows])}
+    )
+    assert found["mapping"]["missing"] == {"score": [99999], "income": [-1], "inquiries": [99]}
+    assert found["mapping"]["columns"]["loan_id"] == ["lender", "loan_no"]
+
+
+def test_settings_that_exist_are_kept(tmp_path):
+    with pytest.raises(InputError, match="exists already"):
+        initialise(write(tmp_path, DOUBTFUL | {"book.toml": "seed = 1"}))
+    assert (tmp_path / "book.toml").read_text() == "seed = 1"
+
+
+def test_a_publishers_files_need_no_settings(tmp_path):
+    outcome = initialise(write(tmp_path, {"ecb.csv": "AR1,AR3,AR67,AR166\n2024-01-31,A,5,1"}))
+    assert outcome.text is None and "owe 5.00" in outcome.summary
+
+
+@settings(derandomize=True, max_examples=100)
+@given(st.text())
+def test_text_from_a_tape_stays_text_in_the_settings(text):
+    draft = Draft({})
+    draft.set("mapping.columns", "loan_id", text, text)
+    draft.ask("mapping", "question", text, ())
+    draft.remarks.append(text)
+    assert tomllib.loads(draft.text()) == {"mapping": {"columns": {"loan_id": text}}}
+
+
+def test_inspect_prints_like_files_once(tmp_path):
+    lenders.building_society(tmp_path)
+    unmapped = list(inspect_path(tmp_path))
+    assert len(unmapped) == 2 and "11 more" in unmapped[0].text
+    write(tmp_path, {"book.toml": unmapped[1].text})
+    assert sum("mapped tape" in finding.text for finding in inspect_path(tmp_path)) == 1
