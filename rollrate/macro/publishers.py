@@ -253,7 +253,7 @@ def _bls(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
 
 
 def _bls_workbook(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
-    """The states' workbook has its headings on three rows. Cities and counties in it have longer codes."""
+    """The states' workbook has its headings on three rows. It also lists a city and a county."""
     top, bottom = grid.header(["FIPS Code", "State and area"]), grid.header(["Year", "Month", "Rate"])
     if not (top and bottom):
         return None
@@ -263,7 +263,16 @@ def _bls_workbook(grid: Grid, _: MacroSettings) -> pl.DataFrame | None:
         "period": Cell("Month", "count"),
         "value": Cell("Rate", "number", letters=("–",)),
     }
-    table = _table(grid, Header(bottom.line, names), True, **cells, code=Cell("FIPS Code", "label"))
+    table = _table(
+        grid,
+        Header(bottom.line, names),
+        True,
+        **cells,
+        code=Cell("FIPS Code", "label"),
+        area=Cell("State and area", "label"),
+    )
+    # Los Angeles County's 037 would pass for North Carolina's 37.
+    table = table.filter(~c("area").str.contains("COUNTY|CITY"))
     state = "US-" + c("code").str.zfill(2).replace_strict(STATES_BY_FIPS, default=None)
     titles = " ".join(cell for line, row in grid.sample if line < top.line for cell in row).lower()
     name = "BLS unadjusted" if "not seasonally" in titles else "BLS adjusted"

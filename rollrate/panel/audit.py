@@ -147,8 +147,13 @@ class Audit:
         for index, tape in enumerate(self.tapes):
             lost, data = self.fates[index, "lost"], tape.lines - tape.not_data
             tolerated = min(_ALWAYS_TOLERATED, data - 1) if max_rejected else 0
-            if lost > max(max_rejected * data, tolerated, 0):
+            if lost > max(max_rejected * data, tolerated, 0) or (lost and tape.role == "events"):
                 _, line, fault = min(example for example in self._examples if example[0] == index)
+                if tape.role == "events":
+                    raise InputError(
+                        f"{tape.file}, line {line} cannot be used ({fault}). Without it the losses would be wrong, "
+                        "so mend it."
+                    )
                 remedy = (
                     f"The id is not unique: {self.key_advice()}."
                     if fault.startswith("conflicting_rows")

@@ -202,6 +202,7 @@ class _Book:
             c(*_AT_THE_END).filter("last"),
             c(f"^{EXTRA}.*$").filter("first"),
             state=latest("state").filter("last"),
+            unstated=c("state").is_null().filter("last"),
             first_month=c("month").filter("first"),
         )
         return PANEL.conform(self._with_extras(rows).with_columns(audit.file())), ends, terms

@@ -25,7 +25,8 @@ def cut_off(tapes: list[Tape], cache: Path, as_of: date | None) -> date:
     """The last reported month, or the last one up to `as_of`."""
     dated = [tape for tape in tapes if tape.role in ("history", "snapshot") and tape.last_month]
     if not dated:
-        raise InputError(f"{tapes[-1].file} has no monthly rows. Check that the whole file was exported.")
+        empty = next(tape for tape in tapes[::-1] if tape.role in ("history", "snapshot"))
+        raise InputError(f"{empty.file} has no monthly rows. Check that the whole file was exported.")
     last = max(tape.last_month or date.min for tape in dated)
     if last > date.today() and not as_of:
         latest = max(dated, key=lambda tape: tape.last_month or date.min)

@@ -8,7 +8,7 @@ from rollrate.panel.rows import coming, ever, following, in_order, latest, numbe
 
 c = pl.col
 _SERIOUSLY_LATE = 3
-# A payoff may leave a few cents or fees to be written off. More than this share of the balance is a credit loss.
+# A payoff may leave a remnant to be written off. Beyond this share of its peak, it is a loss.
 _SMALL_WRITE_OFF = 0.05
 
 
@@ -60,7 +60,9 @@ def close_listed(rows: pl.DataFrame, repaid_at_zero: bool, audit: Audit) -> pl.D
     )
     open_so_far = ~ever(c("exit").is_not_null())
     rows = rows.with_columns(
-        inferred=pl.when(c("exit").is_in(["paid", "matured"]) & (lost > _SMALL_WRITE_OFF * before))
+        inferred=pl.when(
+            c("exit").is_in(["paid", "matured"]) & (lost > _SMALL_WRITE_OFF * c("balance").max().over("loan"))
+        )
         .then(pl.lit("liquidated"))
         .when(~open_so_far)
         .then(None)

@@ -17,6 +17,7 @@ from rollrate.tapes.deliveries import Tape
 
 c = pl.col
 _FEWEST_LEAVERS = 5
+_FEWEST_LAST_LINES = 8
 # With only two reports there is no usual share of leavers, so this one stands in.
 _USUAL_WITHOUT_HISTORY = 0.08
 
@@ -107,20 +108,18 @@ def cover(tapes: list[Tape], cache: Path, mapping: Mapping | None, cut_off: date
     ran_off = c("owing").ne_missing(c("month")) | (pl.coalesce("maturity_month", "due") <= c("left"))
     loans = loans.with_columns(leaves=leaves, unexpected=leaves & ~ran_off.fill_null(False))
 
-    exodus = [each for each in _exodus(loans, months, short) if each.month not in mapping.complete]
+    exodus = _exodus(loans, months, short) + _cut_short(rows, loans, months)
+    exodus = [each for each in exodus if each.month not in mapping.complete]
     short_of_total = {
         wrong.month for tape in history for wrong in tape.wrong_totals if wrong.found < wrong.stated
     }
-    partial = sorted({each.month for each in exodus} | short_of_total - set(mapping.complete))
-    in_doubt = c("left").is_in(
-        [each.month for each in exodus if not each.product] + sorted(short_of_total - set(mapping.complete))
-    )
+    short_of_total -= set(mapping.complete)
+    partial = sorted({each.month for each in exodus} | short_of_total)
+    in_doubt = c("left").is_in([*(each.month for each in exodus if not each.product), *short_of_total])
     for each in (each for each in exodus if each.product):
         in_doubt |= (c("left") == each.month) & c("product").eq_missing(each.product)
-    loans = loans.join(_rejected(history, cache, same_loan), on="loan_id", how="left")
-    loans = loans.with_columns(
-        doubtful=c("unexpected") & (in_doubt | (c("rejected") >= c("left"))).fill_null(False)
-    )
+    in_doubt |= c("loan_id").is_in(_maybe_rejected(history, cache, same_loan, rows, loans).implode())
+    loans = loans.with_columns(doubtful=c("unexpected") & in_doubt.fill_null(False))
 
     leavers = len(loans.filter("leaves", ~c("doubtful")))
     has_code = any(
@@ -164,17 +163,45 @@ def _last_days(rows: pl.LazyFrame, listed: pl.DataFrame) -> dict[date, date]:
     return dict(shared["month", "day"].rows())
 
 
-def _rejected(history: list[Tape], cache: Path, same_loan: dict[str, str]) -> pl.DataFrame:
-    """Each loan that has a rejected line, and the last month that the line could be for."""
+def _maybe_rejected(
+    history: list[Tape], cache: Path, same_loan: dict[str, str], rows: pl.LazyFrame, loans: pl.DataFrame
+) -> pl.Series:
+    """The leavers that a rejected line could be for: by its id, or if it has none, by its balance."""
     frames = [
-        pl.read_parquet(cache / part, columns=["loan_id"], glob=False).with_columns(
-            rejected=pl.lit(tape.last_month, pl.Date)
+        scan_fields(cache, tape.parts["rejects"], "balance").with_columns(
+            month=pl.lit(tape.last_month, pl.Date)
         )
         for tape in history
-        for part in tape.parts["rejects"]
     ]
-    lines = pl.concat([pl.DataFrame(schema={"loan_id": pl.String, "rejected": pl.Date}), *frames])
-    return lines.group_by(c("loan_id").replace(same_loan)).agg(c("rejected").max())
+    lines = pl.concat(frames).with_columns(c("loan_id").replace(same_loan)).collect()
+    leavers = loans.filter("unexpected").select("loan_id", "month", "left")
+    if lines.is_empty():
+        return lines["loan_id"]
+    named = leavers.join(lines, on="loan_id").filter(c("month_right") >= c("left"))
+    keyless = (
+        lines.filter(c("loan_id").is_null()).drop_nulls("balance").select(left="month", stated="balance")
+    )
+    owed = rows.select("loan_id", "month", "balance").join(leavers.lazy(), on=["loan_id", "month"]).collect()
+    alike = owed.join(keyless, on="left").filter((c("stated") / c("balance")).is_between(0.9, 1.02))
+    return pl.concat([named["loan_id"], alike["loan_id"]])
+
+
+def _cut_short(rows: pl.LazyFrame, loans: pl.DataFrame, months: list[date]) -> list[Exodus]:
+    """The last report, if it lacks all the last lines of the report before. An earlier one's loans would come back."""
+
+    def missing_at_the_end(month: date) -> tuple[int, int]:
+        listed = rows.filter(c("month") == month).select("loan_id").collect().unique(maintain_order=True)
+        fates = listed.join(loans, on="loan_id", maintain_order="left")
+        left_then = c("left").is_not_null() & (c("month") == month)
+        gone = fates.filter(c("unexpected") | ~left_then).select(left_then).to_series()
+        return int(gone.reverse().cum_min().sum()), len(listed)
+
+    if len(months) < 2:
+        return []
+    gone, listed = missing_at_the_end(months[-2])
+    # In a list that is sorted by balance or arrears, the last loans do leave together every month.
+    usual = missing_at_the_end(months[-3])[0] if len(months) > 2 else 0
+    return [Exodus(months[-1], None, gone, listed)] if gone >= max(_FEWEST_LAST_LINES, 4 * usual) else []
 
 
 def _exodus(loans: pl.DataFrame, months: list[date], short: list[date]) -> list[Exodus]:

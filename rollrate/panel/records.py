@@ -13,7 +13,7 @@ from rollrate.tapes.deliveries import Tape
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
 KINDS = ("history", "repeated_terms", "loans", "collateral", "events")
-_GROUPED = r"^\d{1,3}([,. ]\d{3})+$"
+_GROUPED = r"(^|-)\d{1,3}([,. ]\d{3})+(-|$)"
 
 Records = tuple[str, pl.DataFrame]
 """One of the `KINDS`, and some lines of it. `tape` is the place in `tapes`, so a higher one is a later delivery."""
@@ -105,7 +105,7 @@ def aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
 
 
 def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
-    """Ids that differ between files only in leading zeros, letter case or thousands marks, and the best spelling."""
+    """Ids whose parts differ between files only in leading zeros, case or thousands marks, and the best spelling."""
     frames = [
         scan(cache, part).select("loan_id", tape=pl.lit(index))
         for index, tape in enumerate(tapes)
@@ -117,11 +117,10 @@ def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:
     if ids.filter(loan.str.contains(rf"(^|-)0\d+(-|$)|[a-z]|{_GROUPED}")).head(1).collect().is_empty():
         return {}
     grouped = loan.str.contains(_GROUPED)
-    ungrouped = pl.when(grouped).then(loan.str.replace_all(r"\D", "")).otherwise(loan)
-    bare = (
-        ungrouped.str.to_uppercase().str.split("-").list.eval(pl.element().str.replace(r"^0+(\d+)$", "${1}"))
-    )
-    bare = bare.list.join("-").alias("bare")
+    part = pl.element()
+    ungrouped = pl.when(part.str.contains(_GROUPED)).then(part.str.replace_all(r"\D", "")).otherwise(part)
+    parts = loan.str.to_uppercase().str.split("-").list.eval(ungrouped.str.replace(r"^0+(\d+)$", "${1}"))
+    bare = parts.list.join("-").alias("bare")
     # Monthly tapes list every loan every month, so first narrow the ids to those with a second spelling.
     distinct = ids.select(loan).unique().collect(engine="streaming")
     suspects = distinct.filter(bare.is_duplicated())

@@ -32,6 +32,7 @@ def summarise(loans: pl.DataFrame) -> pl.DataFrame:
         loans=pl.len(),
         balance=c("balance").sum(),
         unknown=c("balance").null_count(),
+        unstated=c("unstated").sum(),
         size=pl.coalesce("exit_balance", "balance").sum(),
     )
 
@@ -76,6 +77,11 @@ def _balances(
         yield "the tape has no balances, so only counts are known; if it has some, map balance in book.toml"
     elif unknown > _MATERIAL * float(count):
         yield f"{unknown:,} of the {count:,} live loans have no balance; add it, or the amount lent, to the tape"
+    if (unstated := live["unstated"].sum()) >= max(_MANY_LOANS, float(count) / 4):
+        yield (
+            f"{unstated:,} of the {count:,} live loans have no state in {cut_off:%Y-%m}; export it again, "
+            'or if a blank means current, list "" under current in [mapping.status]'
+        )
     if len(currencies) > 1:
         yield f"the tapes mix {' and '.join(currencies)}; give each currency a folder of its own"
     if audit.dropped[cut_off] > material:

@@ -107,7 +107,11 @@ class Parser:
         has_totals = (
             layout.own and layout.monthly.get("balance") in self.positions and not self.grid.repeats_lines
         )
-        if has_totals and (totals := unlabelled_totals(monthly, self._breaks())).any():
+        if layout.role == "events":
+            totals = (monthly["loan_id"].is_null() & monthly["month"].is_null()).to_numpy()
+        else:
+            totals = unlabelled_totals(monthly, self._breaks()) if has_totals else np.zeros(0, bool)
+        if totals.any():
             self.cutter.not_data += int(totals.sum())
             self.cutter.totals += [(line, []) for line in cells.lines[totals]]
             monthly, cells = monthly.filter(~totals), cells.filter(~totals)
@@ -123,6 +127,7 @@ class Parser:
             reasons = monthly.select(
                 "line",
                 "loan_id",
+                *["balance"] * has_totals,
                 rule=pl.when(keyless.is_null()).then(pl.lit("unparsable_line")).otherwise(pl.lit("no_key")),
                 detail=pl.coalesce(keyless, "fault"),
             )

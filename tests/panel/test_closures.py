@@ -132,6 +132,39 @@ def test_a_product_whose_file_is_missing_has_not_been_repaid(tmp_path):
     assert counts(book)["partial_report"] == 6 and "6 of 6 HOMES loans" in book.facts.withheld_balances
 
 
+def test_a_file_that_lost_its_last_lines_is_partial_although_few_leave(tmp_path):
+    january = loans(600)
+    february = [row for n, row in enumerate(january) if n % 50]
+    assert not book_of(
+        tmp_path / "whole", [january, february, february[::2] + february[21::2]]
+    ).facts.withheld_balances
+    assert (
+        "10 of 588 loans"
+        in book_of(tmp_path / "cut", [january, february, february[:-10]]).facts.withheld_balances
+    )
+
+
+def test_a_line_with_no_id_is_no_payoff(tmp_path):
+    book = book_of(tmp_path, [["1,100,0", "2,500,0", "3,900,0"], ["1,90,0", ",490,0"]])
+    assert book["loans"]["standing"].to_list() == ["live", "carried", "closed"]
+
+
+def test_a_list_of_events_may_lose_no_line_but_its_total(tmp_path):
+    assert ends(book_of(tmp_path, THREE, ["3,2024-02-25,CO,3000", ",,,3000"]))["3"] == (
+        "liquidated",
+        3000,
+        3000,
+    )
+    assert "losses.csv, line 3" in refusal(
+        book_of(tmp_path, THREE, ["3,2024-02-25,CO,3000", ",2024-02-25,CO,9"])
+    )
+
+
+def test_a_last_report_with_no_states(tmp_path):
+    book = book_of(tmp_path, [loans(30), [row.removesuffix("0") for row in loans(30)]])
+    assert "30 of the 30 live loans have no state" in book.facts.withheld_balances
+
+
 def test_a_rejected_line_is_no_payoff(tmp_path):
     book = book_of(tmp_path, [loans(4), [*loans(2), "L2,oops,0", "L3,1,0,0"]])
     assert book["loans"]["standing"].to_list() == ["live", "live", "carried", "carried"]

@@ -73,6 +73,8 @@ def test_commands_run(page, tapes, tmp_path):
         elif program == "rollrate" and arguments[0] in ELSEWHERE:
             typer.main.get_command(app).commands[arguments[0]].make_context(arguments[0], arguments[1:])
         elif program == "rollrate":
+            if arguments[0] == "init":
+                (tmp_path / arguments[1] / "book.toml").unlink(missing_ok=True)
             result = rollrate(*arguments, cwd=tmp_path)
             assert result.returncode == 0, (arguments, result.stderr)
         else:

@@ -27,6 +27,11 @@ FILES = {
         '2020,3,State,TX,.,201,200\n2020,3,CBSA,"Waco, TX",1,9,9',
         *("house_prices", "US-TX", 200),
     ),
+    "BLS workbook": (
+        "By state,,,,,\nFIPS Code,State and area,Period,,Unemployment,\n,,Year,Month,Total,Rate\n"
+        "06,California,2020,03,900,5.5\n037,Los Angeles County,2020,03,90,6.6\nA footnote,,,,,",
+        *("unemployment", "US-CA", 0.055),
+    ),
     "FHFA states": ("ND,2020,1,330.25", "house_prices", "US-ND", 330.25),
     "FHFA master": (
         MASTER + "traditional,all-transactions,quarterly,State,Ohio,OH,2020,1,300,\n"
@@ -113,3 +118,12 @@ def test_real_downloads():
     both = american.join(other, on=["measure", "region", "month"]).filter(pl.col("month") < month("2024-01"))
     assert len(both) > 600
     assert both["value"].to_list() == pytest.approx(both["value_right"].to_list(), abs=2e-4)
+
+
+def test_freds_api_export_is_known_by_its_name_and_its_last_revision_counts(tmp_path):
+    revisions = "2020-05-08,9999-12-31,2020-03-01,4.4\n2020-04-03,2020-05-07,2020-03-01,4.5"
+    text = f"realtime_start,realtime_end,date,value\n{revisions}"
+    found = read_macro(write(tmp_path / "named", {"fred_unrate.csv": text}), MacroSettings())
+    assert found["region", "month", "value"].row(0) == ("US", month("2020-03"), pytest.approx(0.044))
+    with pytest.raises(InputError, match="Name the file for it"):
+        read_macro(write(tmp_path / "unnamed", {"observations.csv": text}), MacroSettings())

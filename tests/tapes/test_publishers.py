@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 
+from rollrate.regions import places
 from tests.support import book_in, remarks
 from tests.tapes.books import counts, line, month, refusal, write
 
@@ -204,3 +205,83 @@ def test_units_are_settled_for_each_tape(tmp_path):
     assert "deal-b.csv" in message and "tape.rate_unit" in message
     book = book_in(tmp_path, tape={"files": {"deal-b*": {"rate_unit": "fraction"}}})
     assert book["panel"]["rate"].to_list() == [0.045, 0.045]
+
+
+def fannie_months(folder, months, **fixed):
+    """A loan of 100,000 at 6% in the single file. Each month from January 2020 gives the cells that differ."""
+    loan = {2: "000000000123", 4: "R", 8: 6, 9: 6, 10: 100000, 13: 360, 14: 112019, 15: "012020", 19: 122049}
+    loan |= {31: "TX", 35: "FRM", 37: "N", 40: "00", 42: "N"} | {int(at[1:]): v for at, v in fixed.items()}
+    lines = (line(108, loan | {3: f"0{n}2020"} | cells) for n, cells in enumerate(months, 1))
+    return book_of(folder, tape="".join(lines))["panel"]
+
+
+def test_fannie_deferrals_bear_no_interest_and_forbearance_is_kept(tmp_path):
+    # Interest on the 90,000 that bears it is 450, so 149.55 of the instalment is principal.
+    months = [{12: 100000, 40: "03", 102: "F"}, {12: 100000, 63: 4000, 108: 6000, 102: 7}]
+    panel = fannie_months(tmp_path, [*months, {12: 99850.45, 63: 4000, 108: 6000, 102: 9}])
+    assert panel["deferred_balance", "scheduled_principal", "prepaid", "forbearance"].rows() == [
+        (None, None, None, True),
+        (10_000, 0, 0, False),
+        (10_000, 149.55, 0, None),
+    ]
+
+
+def test_a_fannie_loan_amortises_once_its_interest_only_period_ends(tmp_path):
+    # 100,000 over the 358 months that are left costs 600.75 a month.
+    panel = fannie_months(tmp_path, [{12: 100000}, {12: 100000}, {12: 99899.25}], _37="Y", _38="032020")
+    assert panel["instalment", "prepaid"].rows() == [(500, None), (600.75, 0), (600.75, 0)]
+
+
+def test_a_masked_first_balance_still_gets_a_schedule(tmp_path):
+    balances = ["", "", 100000, 99900.45, 89800.40]
+    rows = (
+        {1: "000000000123", 2: f"0{n}/01/2017", 4: 6, 5: owed, 6: n, 9: "03/2047", 11: 0, 12: "N"}
+        for n, owed in enumerate(balances, 1)
+    )
+    book = book_of(tmp_path, performance="".join(line(31, row) for row in rows))
+    assert book["panel"]["prepaid"].to_list()[-2:] == [0, 10_000] and "no_schedule" not in counts(book)
+
+
+@pytest.mark.parametrize(("plan", "forborne"), [("F", True), ("T", False), ("", False)])
+def test_freddie_forbearance(tmp_path, plan, forborne):
+    lines = "".join(line(32, {1: LOAN, 2: when, 3: 9, 4: 0, 11: 6.5, 30: plan}) for when in (201312, 202006))
+    assert book_of(tmp_path, performance=lines)["panel"]["forbearance"].to_list() == [None, forborne]
+
+
+def test_ecb_repayment_frequency_and_currency_codes(tmp_path):
+    codes = ["2,1,1", "2,2,2", "3,1,1", "7,4,1", "2,1,6", "2,5,ND"]
+    lines = "".join(f"2024-01-31,{n},900,1,2,300,{each}\n" for n, each in enumerate(codes))
+    book = book_of(tmp_path, tape=f"AR1,AR3,AR67,AR166,AR65,AR71,AR69,AR70,AR72\n{lines}")
+    assert book["loans"]["repayment", "payment_frequency"].rows() == [
+        *(("annuity", "monthly"), ("linear", "quarterly"), ("interest_only", "monthly")),
+        *(("balloon", "annual"), ("interest_only", "monthly"), ("interest_only", None)),
+    ]
+    assert (
+        book["panel"]["instalment"].to_list() == [300, 100, 300, 25, 300, None]
+        and book.facts.currency == "GBP"
+    )
+
+
+@pytest.mark.parametrize(
+    ("code", "found"),
+    [("NLZZZ", (None, "NL")), ("EL303", ("GR3", "GR")), ("TLI", ("UKI", "UK")), ("DEA", ("DEA", "DE"))],
+)
+def test_european_region_codes(code, found):
+    assert places(code, "EUR") == found
+
+
+def test_a_late_lending_club_loan_that_paid_this_month_is_still_late(tmp_path):
+    head = "id,funded_amnt,term,int_rate,issue_d,loan_status,total_rec_prncp,recoveries,last_pymnt_d\n"
+    # Seven instalments were due by August. These have paid seven, five and two.
+    loans = [("Current", 1674.74), ("Late (31-120 days)", 1184.17), ("Default", 466.61)]
+    lines = "".join(
+        f"{n},10000,36,12%,Jan-2016,{status},{repaid},0,Aug-2016\n"
+        for n, (status, repaid) in enumerate(loans)
+    )
+    last = book_of(tmp_path, tape=head + lines)["panel"].filter(month=month("2016-08"))
+    assert last["months_late", "balance"].rows() == [(0, 8325.26), (2, 8815.83), (5, 9533.39)]
+
+
+def test_amounts_in_two_currencies_are_not_added(tmp_path):
+    book = book_of(tmp_path, tape="AR1,AR3,AR67,AR166,AR65\n2024-01-31,A,9,1,EUR\n2024-01-31,B,9,1,GBP")
+    assert "mix EUR and GBP" in book.facts.withheld_balances and book["book_months"]["balance"].item() is None

@@ -93,7 +93,10 @@ def test_a_deferral_bears_no_interest_and_is_no_prepayment():
 
 def test_cards_with_their_months_across_the_columns():
     statuses = ("PAY_0", "PAY_2", "PAY_3", "PAY_4", "PAY_5", "PAY_6")
-    months = {f"2005-0{9 - n}": {"months_late": name, "balance": f"BILL_AMT{n + 1}"} for n, name in enumerate(statuses)}
+    months = {
+        f"2005-0{9 - n}": {"months_late": name, "balance": f"BILL_AMT{n + 1}"}
+        for n, name in enumerate(statuses)
+    }
     columns = {"loan_id": "ID", "max_balance": "LIMIT_BAL"}
     panel = book_in(sample("taiwan-cards"), mapping={"columns": columns, "months": months})["panel"]
     august = panel.filter(month=month("2005-08"), state="current")
@@ -107,4 +110,6 @@ def test_abs_ee_rows_in_a_workbook():
     names, *rows = CalamineWorkbook.from_path(next(folder.glob("*.xlsx"))).get_sheet_by_index(0).to_python()
     lines = [dict(zip(names, row, strict=True)) for row in rows]
     assert len(loans) == len({line["assetNumber"] for line in lines})
-    assert len(loans.filter(state="liquidated")) == len({n["assetNumber"] for n in lines if n["zeroBalanceCode"] == 4})
+    assert len(loans.filter(state="liquidated")) == len(
+        {n["assetNumber"] for n in lines if n["zeroBalanceCode"] == 4}
+    )

@@ -177,6 +177,8 @@ def group_label(cells: list[str]) -> str | None:
     filled = list(filter(None, cells))
     if len(filled) == 2 and filled[0].endswith(":"):
         return filled[1]
+    if len(filled) == 2 and re.fullmatch(r"[^\d:]+: .+", filled[0]) and not _FIGURE.fullmatch(filled[1]):
+        filled.pop()
     if len(filled) == 1 and re.search(r"[\s:]|^\D\D+$", filled[0]):
         return filled[0].split(":", 1)[-1].strip() or filled[0]
     return None

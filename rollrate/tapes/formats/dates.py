@@ -37,6 +37,7 @@ def _parts(text: str) -> list[str]:
     # A date of digits alone may have been saved as a number, with decimals or a thousands mark.
     text = re.sub(r"^(\d{5,8})[.,]0*$", r"\1", _TIME.sub("", text))
     text = re.sub(r"^(\d{2,3})[,.' ](\d{3})$", r"\1\2", text)
+    text = re.sub(r"^(19|20)[,.' ](\d{3})[,.' ](\d{3})$", r"\1\2\3", text)
     if re.search(r"[^a-z0-9 ,./'_–-]", text):
         return []
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))

@@ -68,6 +68,13 @@ def lengthened(grid: Grid, mapping: Mapping) -> Grid:
     header = grid.header(headings(mapping)["loan_id"]) if fields else None
     if header is None or not (places := _places(grid, header, mapping)):
         return grid
+    for day, name in (
+        (day, name) for day, month in places.items() for name in _patterns(mapping) if name not in month
+    ):
+        raise InputError(
+            f"{grid.name} has no column {mapping.columns[name]} for {day:%Y-%m}, but has that month's other columns. "
+            "Export it again with that column."
+        )
     taken = {at for month in places.values() for at in month.values()}
     kept = [at for at in range(1, len(header.names) + 1) if at not in taken]
     names = [
