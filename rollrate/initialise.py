@@ -73,6 +73,11 @@ def propose(folder: Path, families: list[Family], ask: Ask | None = None) -> Out
                 if answer := ask(question):
                     answers[question.key] = answer
                 continue
+            if draft is None and families:
+                name = families[0].names[0]
+                raise InputError(
+                    f"{name} has no row of headings with loans below it. Export it again with headings."
+                )
             if draft and draft.questions:
                 return Outcome(draft.text(), open=[question.text for question in draft.questions])
             outcome = _trial(folder, draft, Path(cache))
@@ -94,7 +99,7 @@ def _trial(folder: Path, draft: Draft | None, cache: Path) -> Outcome:
         return Outcome(text, open=[str(error)])
     book, facts = pl.concat(loans), whole["book_facts"].row(0, named=True)
     rules = {row["rule"]: row for row in whole["quality"].iter_rows(named=True)}
-    size = book.select(pl.coalesce("exit_balance", "balance").sum()).item()
+    size = book.select(pl.coalesce("exit_balance", "balance").abs().sum()).item()
     learnt = {key: "yes" for rule, key in _REMEDIES.items() if (rules[rule]["balance"] or 0) > size / 2}
     if rules["vanished"]["n"]:
         learnt["leavers"] = f"{rules['vanished']['n']:,}"

@@ -90,13 +90,13 @@ def _describe(tapes: list[Tape]) -> Iterator[Finding]:
 
 def _draft(path: Path, files: dict[str, Path], settings: Settings) -> str | None:
     """A folder's draft is tried on it, as `rollrate init` does. One file's cannot be."""
-    readable = []
     with suppress(InputError):
-        readable = survey(files, settings)
-    if path.is_dir():
-        return propose(path, readable).text
-    draft = draft_settings(readable, {})
-    return draft.text() if draft else None
+        families = survey(files, settings)
+        if path.is_dir():
+            return propose(path, families).text
+        draft = draft_settings(families, {})
+        return draft.text() if draft else None
+    return None
 
 
 def _macro_file(file: Path, name: str, settings: Settings) -> list[Finding]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from datetime import date
 from threading import Lock
 
+import numpy as np
 import polars as pl
 
 from rollrate.errors import InputError
@@ -34,6 +35,7 @@ class Audit:
         """The balances of lines that were dropped for sharing an id, by month."""
         self.unmatched = 0
         """Charge-offs, dated within the tapes' months, of loans that the tapes lack."""
+        self._missed = np.zeros(2)
         self._size = 0.0
         self._largest: dict[str, list[tuple[float, str]]] = defaultdict(list)
         self._reported: set[tuple[str, int]] = set()
@@ -85,9 +87,11 @@ class Audit:
                 for month, balance in lines.group_by("month").agg(pl.col("balance").sum()).iter_rows():
                     self.dropped[month] += balance
 
-    def miss(self, charge_offs: int) -> None:
+    def miss(self, events: pl.DataFrame) -> None:
+        """Count events, dated within the tapes' months, of loans that the tapes lack."""
         with self._counting:
-            self.unmatched += charge_offs
+            self.unmatched += events.filter(pl.col("charged_off") > 0)["loan_id"].n_unique()
+            self._missed += [events["charged_off"].sum(), events["recovered"].sum()]
 
     def key_advice(self) -> str:
         column = next(filter(None, (tape.further_key for tape in self.tapes)), None)
@@ -176,6 +180,13 @@ class Audit:
                     f"{rule.description}: {self.counts[name]:,}. "
                     f"{rule.effect}{self._detail(name)}{self._affected(name)}",
                 )
+        if self._missed.round(2).any():
+            note(
+                "warning",
+                f"Charge-offs of {self._missed[0]:,.2f} and recoveries of {self._missed[1]:,.2f} are for loans that "
+                "no tape lists, and are in no figure. Those loans may have closed before the first tape. Otherwise "
+                "check events.columns.loan_id.",
+            )
         for tape in self.tapes:
             for wrong in tape.wrong_totals[:1]:
                 note(

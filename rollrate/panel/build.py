@@ -12,27 +12,25 @@ from rollrate.months import shift_month
 from rollrate.notes import note
 from rollrate.panel import (
     calendar,
-    closures,
     collateral,
     conventions,
     flags,
     history,
     identity,
-    ledger,
     records,
     schedule,
     snapshots,
     withholding,
 )
 from rollrate.panel.audit import Audit
-from rollrate.panel.coverage import cover
 from rollrate.panel.duplicates import one_line_each
+from rollrate.panel.endings import Endings
 from rollrate.panel.records import with_fields
 from rollrate.panel.rows import latest, numbered
 from rollrate.panel.samples import samples_of
 from rollrate.panel.shards import Batch, shards
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
-from rollrate.panel.terms import first_reported, with_terms
+from rollrate.panel.terms import first_reported, with_defaults, with_terms
 from rollrate.settings import Settings
 from rollrate.tables import EXTRA, Frames
 from rollrate.tapes.deliveries import Tape
@@ -42,26 +40,12 @@ from rollrate.threads import in_threads
 c = pl.col
 _ROW_FIELDS = [column.name for column in MONTHLY + SIGNALS + OUTCOME]
 _AT_THE_END = (
-    "loan_id",
-    "month",
-    "balance",
-    "exit_balance",
-    "net_loss",
-    "exit",
-    "written_down",
-    "revolving",
-    "gone",
+    *("loan_id", "month", "balance", "exit", "exit_balance"),
+    *("net_loss", "written_down", "revolving", "gone"),
 )
 _SCHEDULE_TERMS = (
-    *("origination_month", "first_payment_month", "original_maturity_month", "amortisation_term"),
-    *(
-        "original_balance",
-        "original_rate",
-        "repayment",
-        "amortisation_start_month",
-        "payment_frequency",
-        "term",
-    ),
+    *("origination_month", "first_payment_month", "original_maturity_month", "term", "amortisation_term"),
+    *("original_balance", "original_rate", "repayment", "amortisation_start_month", "payment_frequency"),
 )
 
 
@@ -98,10 +82,7 @@ class _Book:
         self.cut_off = calendar.cut_off(tapes, cache, settings.as_of)
         self.step = calendar.usual_step(tapes, cache, self.cut_off)
         self.mapping = settings.mapping if any(tape.own for tape in tapes) else None
-        self.coverage = cover(tapes, cache, self.mapping, self.cut_off)
-        self.running_totals = ledger.running_totals(tapes, cache, self.mapping, self.cut_off)
-        self.signs = ledger.usual_signs(tapes, cache)
-        self.closes_leavers = bool(self.mapping and self.mapping.vanished == "closed")
+        self.endings = Endings(tapes, cache, self.mapping, self.cut_off, audit)
         self.first_months: list[date] = []
         self.summaries: list[pl.DataFrame] = []
         self.currencies = {tape.currency for tape in tapes}
@@ -141,7 +122,7 @@ class _Book:
         if self.mapping:
             flags.flag_impossible([rows, *reports], first_rows, audit)
 
-        panel, ends, terms = self._settle(rows, self._with_defaults(terms))
+        panel, ends, terms = self._settle(rows, with_defaults(terms, self.settings, self.tapes[0]))
         loans = self._loans(ends, terms)
         self.summaries.append(withholding.summarise(loans))
         self.first_months += loans["first_month"].sort().head(1).to_list()
@@ -151,28 +132,6 @@ class _Book:
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
             "panel": panel,
         }
-
-    def _with_defaults(self, terms: pl.DataFrame) -> pl.DataFrame:
-        """What the settings or the layout say of every loan that does not say otherwise."""
-        products, first = list(self.settings.products), self.tapes[0]
-        product = (
-            products[0] if len(products) == 1 else None if products else first.product or first.asset_class
-        )
-        if (
-            products
-            and product is None
-            and (unnamed := terms.group_by("loan_id").agg(c("product").count()).filter(product=0)).height
-        ):
-            raise InputError(
-                f'Loan {unnamed["loan_id"].min()!s} has no product. Mend the tape, or list "" among '
-                "the codes of one of "
-                "the [products] in book.toml."
-            )
-        frequency = self.mapping and self.mapping.payment_frequency
-        return terms.with_columns(
-            c("product").fill_null(pl.lit(product, pl.String)),
-            c("payment_frequency").fill_null(pl.lit(frequency, pl.String)),
-        )
 
     def _settle(
         self, rows: pl.DataFrame, terms: pl.DataFrame
@@ -197,7 +156,7 @@ class _Book:
         rows = schedule.split_principal(rows, own=bool(mapping))
         flags.flag_settled(rows, audit)
         if mapping:
-            rows = self._without_unknown_flows(rows)
+            rows = self.endings.without_unknown_flows(rows)
         ends = rows.select(
             c(*_AT_THE_END).filter("last"),
             c(f"^{EXTRA}.*$").filter("first"),
@@ -207,47 +166,14 @@ class _Book:
         )
         return PANEL.conform(self._with_extras(rows).with_columns(audit.file())), ends, terms
 
-    def _without_unknown_flows(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """A partial report hides its payoffs, so its month is left out of speeds as a missing one would be."""
-        partial = c("month").is_in(self.coverage.partial if self.closes_leavers else [])
-        unknown = partial | c("unscheduled").fill_null(False)
-        return rows.with_columns(
-            pl.when(~partial).then("begin_balance"),
-            pl.when(~unknown).then(c("scheduled_principal", "prepaid")),
-        )
-
-    def _closed(self, rows: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
-        """Each loan's rows up to its exit, with the exits and losses that dated amounts and absences imply."""
-        audit, mapping = self.audit, self.mapping
-        rows = closures.undo_exits(rows, audit).with_columns(written_down=0.0, gone=False)
-        if not (mapping or rows["charged_off"].count() or rows["recovered"].count()):
-            rows = history.end_at_exit(rows, audit)
-            audit.keep(rows)
-            return rows
-        events = ledger.distinct_events(ledger.signed(self._until_cut_off(events), self.signs), audit)
-        self._keep_if_used(events, rows)
-        start = min(tape.first_month or date.max for tape in self.tapes if tape.role == "history")
-        strays = events.filter(c("charged_off") > 0, c("month") > start).join(rows, on="loan_id", how="anti")
-        audit.miss(strays["loan_id"].n_unique())
-        entries = ledger.entries(rows, events, self.running_totals)
-        reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
-        rows = closures.close_listed(ledger.with_entries(rows, entries), self.closes_leavers, audit)
-        rows = history.end_at_exit(rows, audit)
-        audit.keep(rows)
-        if mapping:
-            rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
-        return ledger.post(rows, entries, reported)
-
     def _rows(self, batch: Frames, described: pl.DataFrame, revolving: list[str]) -> pl.DataFrame:
         """One row for each loan and month, up to the loan's exit."""
         lines = batch["history"]
-        rows = one_line_each(
-            self._until_cut_off(lines), ["loan_id", "month"], self.audit, self.running_totals
-        )
+        totals = self.endings.running_totals
+        rows = one_line_each(self._until_cut_off(lines), ["loan_id", "month"], self.audit, totals)
         revolves = c("loan_id").is_in(revolving) if revolving else pl.lit(False)
-        rows = self._closed(
-            numbered(with_fields(rows, *_ROW_FIELDS)).with_columns(revolving=revolves), batch["events"]
-        )
+        rows = numbered(with_fields(rows, *_ROW_FIELDS)).with_columns(revolving=revolves)
+        rows = self.endings.close(rows, self._until_cut_off(batch["events"]))
         if "outcome" not in described.columns:
             return rows
         unreported = described.filter(c("outcome").is_not_null()).join(lines, on="loan_id", how="anti")
@@ -308,7 +234,12 @@ class _Book:
             )
         currencies = sorted(filter(None, self.currencies))
         withheld = withholding.reasons(
-            pl.concat(self.summaries), self.audit, self.coverage, self.settings, self.cut_off, currencies
+            pl.concat(self.summaries),
+            self.audit,
+            self.endings.coverage,
+            self.settings,
+            self.cut_off,
+            currencies,
         )
         if self.reconstructed:
             note(

@@ -3,12 +3,15 @@
 import numpy as np
 import polars as pl
 
+from rollrate.errors import InputError
 from rollrate.fields import TERMS
 from rollrate.months import add_months, months_between
 from rollrate.panel.audit import Audit
 from rollrate.panel.records import with_fields
 from rollrate.panel.rows import ever, in_order, latest, numbered, previous
+from rollrate.settings import Settings
 from rollrate.tables import EXTRA
+from rollrate.tapes.deliveries import Tape
 
 TERM_NAMES = [column.name for column in TERMS]
 
@@ -81,6 +84,23 @@ def _complete(terms: pl.DataFrame, first_rows: pl.DataFrame) -> pl.DataFrame:
         )
         .select(terms.columns)
     )
+
+
+def with_defaults(terms: pl.DataFrame, settings: Settings, tape: Tape) -> pl.DataFrame:
+    """Adds what the settings, or else a tape's layout, say of every loan that does not say otherwise."""
+    products = list(settings.products) or [tape.product or tape.asset_class]
+    frequency = settings.mapping.payment_frequency if settings.mapping else None
+    terms = terms.with_columns(
+        pl.col("product").fill_null(pl.lit(products[0] if len(products) == 1 else None, pl.String)),
+        pl.col("payment_frequency").fill_null(pl.lit(frequency, pl.String)),
+    )
+    unnamed = terms.filter(pl.col("product").is_null(), pl.col("loan_id").is_last_distinct())["loan_id"]
+    if len(unnamed):
+        raise InputError(
+            f'Loan {unnamed[0]} has no product. Mend the tape, or list "" among the codes of one of the [products] '
+            "in book.toml."
+        )
+    return terms
 
 
 def with_terms(rows: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date
+from itertools import islice
 
 import polars as pl
 
@@ -10,6 +11,7 @@ from rollrate.panel.audit import Audit
 from rollrate.panel.coverage import Coverage
 from rollrate.panel.rules import RULES
 from rollrate.settings import Settings
+from rollrate.settings.mapping import Mapping
 from rollrate.tapes.deliveries import Tape
 
 c = pl.col
@@ -30,10 +32,10 @@ def summarise(loans: pl.DataFrame) -> pl.DataFrame:
     live = c("standing").is_in(["live", "carried"])
     return loans.group_by("product", "state", "revolving", live=live).agg(
         loans=pl.len(),
-        balance=c("balance").sum(),
+        balance=c("balance").abs().sum(),
         unknown=c("balance").null_count(),
         unstated=c("unstated").sum(),
-        size=pl.coalesce("exit_balance", "balance").sum(),
+        size=pl.coalesce("exit_balance", "balance").abs().sum(),
     )
 
 
@@ -80,7 +82,7 @@ def _balances(
     if (unstated := live["unstated"].sum()) >= max(_MANY_LOANS, float(count) / 4):
         yield (
             f"{unstated:,} of the {count:,} live loans have no state in {cut_off:%Y-%m}; export it again, "
-            'or if a blank means current, list "" under current in [mapping.status]'
+            "or if a blank means current, set mapping.blank_is_current = true"
         )
     if len(currencies) > 1:
         yield f"the tapes mix {' and '.join(currencies)}; give each currency a folder of its own"
@@ -94,34 +96,34 @@ def _balances(
             f"the ids of {_loans(audit.counts['shared_id'])} collide between files; add what tells them "
             "apart to mapping.columns.loan_id"
         )
-    if audit.counts["restated_far"] >= _MANY_LOANS and audit.balances["restated_far"] > _MATERIAL * float(
-        total
-    ):
-        yield (
-            f"the ids of {_loans(audit.counts['restated_far'])} seem to collide between files; see the "
-            "warning on them"
+    far = audit.counts["restated_far"]
+    if far >= _MANY_LOANS and audit.balances["restated_far"] > _MATERIAL * float(total):
+        yield f"the ids of {_loans(far)} seem to collide between files; see the warning on them"
+    if settings.mapping:
+        yield from islice(_partial_reports(audit.tapes, coverage, settings.mapping, cut_off, material), 1)
+
+
+def _partial_reports(
+    tapes: list[Tape], coverage: Coverage, mapping: Mapping, cut_off: date, material: float
+) -> Iterator[str]:
+    """Where leavers count as closed, loans that left in a body and never came back are missing from every month since."""
+
+    def remedy(month: date) -> str:
+        return (
+            f'export it again or set as_of to the month before, or if it is whole, add "{month:%Y-%m}" to '
+            "mapping.complete, and list any loans that were sold under [events]"
         )
-    complete = settings.mapping.complete if settings.mapping else []
-    remedy = (
-        f'export it again or set as_of to the month before, or if it is whole, add "{cut_off:%Y-%m}" to '
-        "mapping.complete"
-    )
-    for each in (each for each in coverage.exodus if each.month == cut_off):
-        kind = f" {each.product}" if each.product else ""
-        yield (
-            f"the report of {cut_off:%Y-%m} seems partial, as {each.gone:,} of {each.listed:,}{kind} "
-            f"loans are gone; {remedy}"
-        )
-        return
-    for tape in audit.tapes:
-        for wrong in tape.wrong_totals:
-            if (
-                wrong.month == cut_off
-                and cut_off not in complete
-                and abs(wrong.stated - wrong.found) > material
-            ):
-                yield f"{tape.file} does not add up to its own total; {remedy}"
-                return
+
+    for month, product, gone, listed in coverage.exodus:
+        if month == cut_off or mapping.vanished == "closed":
+            loans = " ".join(filter(None, (f"{gone:,} of {listed:,}", product, "loans")))
+            yield f"the report of {month:%Y-%m} seems partial, as {loans} are gone; {remedy(month)}"
+    for tape in tapes if cut_off not in mapping.complete else ():
+        if any(
+            wrong.month == cut_off and abs(wrong.stated - wrong.found) > material
+            for wrong in tape.wrong_totals
+        ):
+            yield f"{tape.file} does not add up to its own total; {remedy(cut_off)}"
 
 
 def _exits(loans: pl.DataFrame, audit: Audit) -> Iterator[str]:
@@ -167,8 +169,8 @@ def _projections(loans: pl.DataFrame, audit: Audit, settings: Settings) -> Itera
         yield "the lump sums of the balloon loans are not known; map instalment or amortisation_term in book.toml"
     if (drawn := live.filter("revolving")["balance"].sum()) > _MATERIAL_IN_A_TOTAL * total:
         yield (
-            f"lines of credit owe {drawn:,.2f}, and only term loans can be projected; give those a folder "
-            "of their own"
+            f"lines of credit owe {drawn:,.2f}, and only term loans can be projected; to value the term loans, "
+            "give them a folder of their own"
         )
         return
     classes = _classes(audit.tapes, settings, live["product"].to_list())

@@ -4,7 +4,7 @@ import codecs
 import math
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
@@ -47,6 +47,15 @@ class Settings(RiskSections, ChainSections):
     pools: PoolSettings = PoolSettings()
     models: ModelSettings = ModelSettings()
     registry: RegistrySettings = RegistrySettings()
+
+    @model_validator(mode="after")
+    def _class_from_products(self) -> Self:
+        """A book none of whose products is secured on a home is no mortgage book by default."""
+        classes = {product.lending_class for product in self.products.values()}
+        unset = self.mapping and "asset_class" not in self.mapping.model_fields_set
+        if self.mapping and unset and classes and classes <= {"auto", "consumer", "card"}:
+            object.__setattr__(self, "mapping", self.mapping.model_copy(update={"asset_class": "consumer"}))
+        return self
 
     @model_validator(mode="before")
     @classmethod

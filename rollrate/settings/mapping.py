@@ -24,13 +24,18 @@ class Mapping(Section):
     """How a lender's own tape names things."""
 
     asset_class: AssetClass = "mortgage"
-    """Decides Basel's correlation and the assumed loss given default."""
+    """Decides Basel's correlation and the assumed loss given default.
+
+    Unless it is set, a book of only auto, consumer and card products is `consumer`.
+    """
     currency: Annotated[str, AfterValidator(str.upper)] | None = None
     """The currency that amounts are shown in."""
     vanished: Literal["unknown", "closed"] = "unknown"
     """Whether a loan that leaves the tape has closed: liquidated if it has a charge-off, and otherwise repaid."""
     complete: list[Month] = []
     """Months whose files are whole, although many loans leave in them or their total row disagrees."""
+    blank_is_current: bool = False
+    """Whether an open loan with nothing in its columns of lateness is current. Otherwise its state is unknown."""
     month_zero: Month | None = None
     """The month that 0 stands for, where the `month` column holds offsets such as -2, -1 and 0."""
     cumulative: list[Literal["charged_off", "recovered", "net_loss"]] | None = None

@@ -214,6 +214,19 @@ def test_charge_offs_that_match_no_loan(tmp_path):
     )
 
 
+def test_recoveries_on_loans_from_before_the_first_tape_are_named(tmp_path):
+    book = book_of(tmp_path, THREE, ["3,2024-02-25,CO,3000", "9,2023-05-01,CO,80", "9,2024-02-01,REC,25"])
+    assert "recoveries of 25.00 are for loans that no tape lists" in remarks(book, "warning")
+    assert book["loans"]["net_loss"].sum() == 3000 and not book.facts.withheld("exits")
+
+
+def test_a_sale_of_many_loans_must_be_listed(tmp_path):
+    reports = [loans(100), loans(99), loans(60), loans(59)]
+    assert "2024-03 seems partial" in book_of(tmp_path / "unlisted", reports).facts.withheld_balances
+    book = book_of(tmp_path / "listed", reports, [f"L{n},2024-03-09,SALE," for n in range(60, 99)])
+    assert len(book["loans"].filter(state="removed")) == 39 and not book.facts.withheld_balances
+
+
 def test_a_missing_list_of_events_stops_the_run(tmp_path):
     book = book_of(tmp_path, THREE, [])
     (tmp_path / "losses.csv").unlink()

@@ -130,6 +130,21 @@ def test_a_file_with_loans_is_never_set_aside_unasked(tmp_path):
     assert "cards-2024-01.csv seems to hold loans" in outcome.open[0]
 
 
+def test_headings_on_two_rows_blanks_for_current_and_minus_signs(tmp_path):
+    rows = "".join(f"{n},-{100 * n},9,{45 if n == 1 else ''}\n" for n in range(1, 7))
+    head = "Loan,Current,Escrow,Days\nNumber,Balance,Balance,Delinquent\n"
+    assert drafted(tmp_path, {"2024-01.csv": head + rows})[1].open == []
+    loans = book_in(tmp_path)["loans"]
+    assert (loans["balance"].sum(), loans["state"].to_list()) == (2_100, ["dpd30", *["current"] * 5])
+
+
+def test_a_list_of_losses_in_other_words_is_asked_about(tmp_path):
+    files = {"2024-01.csv": "id,balance,dpd\n1,5,0\n2,7,95\n", "2024-02.csv": "id,balance,dpd\n1,4,0\n"}
+    files["buchungen.csv"] = "id,Tag,Art,Betrag\n2,2024-02-20,Abschreibung,7\n"
+    _, outcome = drafted(tmp_path, files, lambda question: question.choices[0])
+    assert outcome.summary.endswith("1 were liquidated, at a net loss of 7.00.")
+
+
 def test_codes_for_missing_values_and_a_second_key(tmp_path):
     rows = ["A,1,5,0,700,50000,1", "A,2,5,0,650,40000,0", "B,1,5,0,720,60000,2", "B,2,5,0,99999,-1,99"]
     found, _ = drafted(

@@ -265,7 +265,7 @@ def test_products_and_a_line_of_credit(tmp_path):
         ("cars", False, "live"),
         ("visa", True, "live"),
     ]
-    assert book["panel"]["prepaid"].to_list() == [None, 100, None, 0]
+    assert book["panel"]["prepaid"].to_list() == [None, 100, None, 0] and book.facts.asset_class == "consumer"
     assert 'code "BOAT"' in refusal(
         book_of(tmp_path, {"2024-03.csv": f"{head}C,1,0,Boat,9,1"}, columns, products=PRODUCTS)
     )

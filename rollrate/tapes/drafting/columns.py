@@ -38,8 +38,6 @@ def _holds(family: Family, column: str, field: str) -> bool:
         return True
     if field in ("status", "product", "kind") and "empty" in kinds:
         return False
-    if field == "days_late" and "number" not in kinds:
-        return False
     return ("date" if field in _DATES else "code" if field in _CODES else "number") in kinds
 
 

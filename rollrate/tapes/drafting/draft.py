@@ -19,6 +19,7 @@ c = pl.col
 _TERMS = [column.name for column in TERMS if column.name in TAPE_FIELDS]
 _NONE = "none of them"
 _MAY_BE_CODED = ("score", "ltv", "dti", "income", "inquiries")
+_LOSSES, _LEAVE_OUT = "it lists charge-offs or recoveries", "it holds neither"
 _DAY = "{day}"
 _FLAG_CODES = {"Y", "N", "YES", "NO", "TRUE", "FALSE", "T", "F", "0", "1"}
 # A loan this long is nearly always secured on a home. With no terms, size is all there is to go by.
@@ -190,7 +191,10 @@ class _Drafter:
         tape, found = self.tape, self.found
         free = [name for name in tape.columns if name not in (*taken, *found.values())]
         numbers = [name for name in free if tape.kinds(name) & {"number", "date", "empty"} == {"number"}]
-        if "balance" not in found and numbers:
+        header = tape.sheets[0].header
+        if "balance" not in found and (
+            numbers or any(rank(name, "balance") is not None for name in (header.names if header else ()))
+        ):
             question = "Which column holds the principal owed? Give it as balance. Without one, only counts are given."
             if (
                 answer := self.draft.ask("mapping.columns", "balance", question, [*numbers, _NONE])
@@ -244,39 +248,46 @@ class _Drafter:
                 found["product"] = source
 
     def _other_files(self, key: list[str]) -> None:
-        """Lists of losses and of loans. A file is set aside only if it has none of the tape's ids, or on request."""
+        """Lists of losses and of loans. A file is set aside only if it shows no sign of either, or on request."""
         ignored, count = [], 0
-        real = [part for part in key if part not in (FILE, GROUP)]
+        in_columns = bool(key) and not {FILE, GROUP} & set(key)
         for family in self.others:
-            own_key = (
-                events.same_key(family, self.tape, real) if real == key and key and len(family.rows) else None
-            )
-            if own_key and (found := events.event_columns(family, own_key)):
-                others = [
-                    name for each in (self.tape, *self.others) if each is not family for name in each.names
-                ]
-                events.write_events(self.draft, family, own_key, found, others, count)
-                count += 1
-                continue
+            name = family.names[0]
+            own_key = events.same_key(family, self.tape, key) if in_columns and len(family.rows) else None
+            losses = events.event_columns(family, own_key) if own_key else None
             terms = columns.by_headings(family, _TERMS, own_key or ())
             monthly = columns.by_headings(family, ("balance", *STATE_FIELDS))
-            if own_key == key and terms and not monthly:
-                self.sources |= {
-                    field: (family, name) for field, name in terms.items() if field not in self.sources
+            if not losses and own_key == key and terms and not monthly:
+                self.sources = self.sources | {
+                    f: (family, at) for f, at in terms.items() if f not in self.sources
                 }
                 continue
-            has_loans = own_key or meanings.events_named(family.names[0]) or columns.named(family, "loan_id")
-            question = (
-                f"{family.names[0]} seems to hold loans, but not under the headings of "
-                f"{self.tape.names[0]}. Rename its "
-                "headings to match, or describe it under [events]. Can it be left out of every figure?"
+            headless = not family.columns and len(family.sheets[0].grid.sample[-1][1]) > 2
+            signs = (
+                own_key,
+                monthly,
+                headless,
+                meanings.events_named(name),
+                columns.named(family, "loan_id"),
             )
-            if not has_loans or self.draft.ask("tape", family.names[0], question, ("yes", "no")) == "yes":
+            answer: str | None = _LEAVE_OUT
+            if not losses and any(signs):
+                question = (
+                    f"{name} seems to hold loans or losses, but its headings are not understood. Rename them to those "
+                    f"of {self.tape.names[0]}, describe it under [events], or if it holds neither, "
+                    "list it under ignore."
+                )
+                told = events.event_columns(family, own_key, told=True) if own_key else None
+                answer = self.draft.ask("tape", name, question, (*[_LOSSES] * bool(told), _LEAVE_OUT))
+                losses = told if answer == _LOSSES else None
+            if own_key and losses:
+                others = [n for each in (self.tape, *self.others) if each is not family for n in each.names]
+                events.write_events(self.draft, family, own_key, losses, others, count)
+                count += 1
+            elif answer == _LEAVE_OUT:
                 ignored += family.names
         if ignored:
-            self.draft.set(
-                "tape", "ignore", [glob.escape(name) for name in ignored], "no loans to read in these"
-            )
+            self.draft.set("tape", "ignore", list(map(glob.escape, ignored)), "these hold no loans")
 
     def _code_tables(self, order: pl.DataFrame) -> None:
         tape, found, draft = self.tape, self.found, self.draft
@@ -317,6 +328,18 @@ class _Drafter:
         draft.set("mapping", "asset_class", "mortgage" if secured else "consumer", why)
         if currency := spellings.currency(self.sources):
             draft.set("mapping", "currency", currency)
+        lateness = [
+            self.found[field] for field in ("days_late", "months_late", "status") if field in self.found
+        ]
+        if lateness and not self.across and "next_due_date" not in self.found:
+            blank = tape.rows.select(
+                pl.all_horizontal(pl.col(name).is_null() for name in lateness).mean()
+            ).item()
+            codes = (code for name in lateness for code in tape.values(name).unique())
+            if blank > 0.5 and not any(
+                code_form(code) == "0" or meanings.status(code) in ("current", "open") for code in codes
+            ):
+                draft.set("mapping", "blank_is_current", True, "only late loans show how late they are")
         running = [
             field
             for field in ("charged_off", "recovered", "net_loss")

@@ -43,8 +43,8 @@ def _spoken_of(family: Family) -> set[str]:
     return meanings.events_named(" ".join([*family.names, *family.sheets[0].titles]))
 
 
-def event_columns(family: Family, key: list[str]) -> dict[str, str] | None:
-    """Its date, kind and amounts, if it is a list of losses."""
+def event_columns(family: Family, key: list[str], told: bool = False) -> dict[str, str] | None:
+    """Its date, kind and amounts, if it is a list of losses: as its words say, or as the user has `told`."""
     found = by_headings(family, ("date", "charge_off", "recovery", "amount"), key)
     rest = [name for name in family.columns if name not in (*key, *found.values())]
     kinds = [
@@ -56,9 +56,11 @@ def event_columns(family: Family, key: list[str]) -> dict[str, str] | None:
         found.pop("amount", None)
     elif kinds:
         found["kind"] = kinds[0]
-    elif not _spoken_of(family):
+    elif not (told or _spoken_of(family)):
         return None
-    elif kinds := named(family, "kind", key):
+    elif kinds := named(family, "kind", key) or [
+        name for name in rest if told and family.kinds(name) == {"code"}
+    ]:
         found["kind"] = kinds[0]
     for field, kind in (("date", "date"), ("amount", "number")):
         others = [

@@ -151,7 +151,7 @@ def survey(files: dict[str, Path], settings: Settings) -> list[Family]:
         progress(name)
         with reading(name), collect_notes():
             for grid in open_grids(path, name, settings.tape):
-                if not recognise(grid, plain):
+                if grid.sample and not recognise(grid, plain):
                     sheet = _read(grid, most)
                     like = next((group for group in groups if _alike(group[0], sheet)), None)
                     like.append(sheet) if like else groups.append([sheet])
@@ -174,10 +174,13 @@ def _header(grid: Grid) -> Header | None:
         filled = list(filter(None, cells))
         wordy = [cell for cell in filled if re.search(r"[^\W\d]", cell)]
         if len(filled) >= max(2, 0.6 * usual) and wordy:
-            if any(not find_dates(cell)[0] for cell in filled if cell not in wordy):
+            if any(
+                re.search(r"\d", cell) and not find_dates(cell)[0] for cell in filled if cell not in wordy
+            ):
                 break
             candidates.append(Header(line, cells))
-    return max(candidates[:5], key=lambda header: sum(map(is_known, header.names)), default=None)
+    stacked = [each for each in grid.stacked_headers() if each.line in [one.line for one in candidates[1:5]]]
+    return max([*stacked, *candidates[:5]], key=lambda header: sum(map(is_known, header.names)), default=None)
 
 
 def _read(grid: Grid, most: int) -> Sheet:
@@ -185,7 +188,15 @@ def _read(grid: Grid, most: int) -> Sheet:
     if header is None:
         return Sheet(grid, None, pl.DataFrame(), {})
     loose = [heading(name) for name in header.names]
-    places = {name: at for at, name in enumerate(header.names) if loose[at] and loose.count(loose[at]) == 1}
+    places = {
+        name: at
+        for at, name in enumerate(header.names)
+        if loose[at] and loose.count(loose[at]) == 1 and name not in (SOURCE, FILE, GROUP)
+    }
+    # Polars would take a heading between ^ and $ for a pattern.
+    places = {name.removeprefix("^"): at for name, at in places.items()}
+    if not places:
+        return Sheet(grid, None, pl.DataFrame(), {})
     titles = {cell for line, cells in grid.sample if line < header.line for cell in cells}
     kept, codes, group = list[pl.DataFrame](), {name: Counter[str]() for name in places}, None
     for block in grid.blocks:

@@ -9,7 +9,7 @@ from copy import copy
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain, islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,16 @@ class Grid:
             if len(wanted & set(map(heading, cells))) >= (needed or len(wanted)):
                 return Header(line, cells)
         return None
+
+    def stacked_headers(self) -> Iterator[Header]:
+        """Headings that run over two rows, as with "Current" above "Balance". Neither row has a figure."""
+        for (_, upper), (line, lower) in pairwise(self.sample[:50]):
+            if min(sum(map(bool, upper)), sum(map(bool, lower))) >= max(2, len(lower) / 2) and not any(
+                re.fullmatch(r"[\W\d]*\d[\W\d]*", cell) for cell in (*upper, *lower)
+            ):
+                yield Header(
+                    line, [" ".join(pair).strip() for pair in zip_longest(upper, lower, fillvalue="")]
+                )
 
     def shifted(self, shift: int) -> "Grid":
         """The sample as it would be without its first columns, or with an empty one before them."""

@@ -65,6 +65,7 @@ _POSSIBLE: dict[str, tuple[float, float]] = {
     "days_late": (-9_998, 9_998),
     "months_late": (-998, 998),
 }
+_FEWEST_NEGATIVES = 5
 _YEARS = (1902, 2199)
 _OFFSET = re.compile(r"[MT]?([+-]?\d{1,3})")
 # Before every macro series, so that none is joined to months that are made up.
@@ -134,7 +135,13 @@ def recognise(grid: Grid, mapping: Mapping, settings: Settings) -> Layout | None
     wanted = {text for texts in real.values() for text in texts}
     header = grid.header(wanted, min(3, len(wanted))) or grid.header(real["loan_id"])
     if header is None:
+        header = next(
+            (each for each in grid.stacked_headers() if all(map(each.position, real["loan_id"]))), None
+        )
+    if header is None:
         return None
+    stacked = (each for each in grid.stacked_headers() if each.line - header.line in (0, 1))
+    header = max((header, *stacked), key=lambda each: sum(bool(each.position(text)) for text in wanted))
     present = [name for name, texts in real.items() if texts and all(map(header.position, texts))]
     is_history = any(name in ("balance", "exit", *_STATE_FIELDS) for name in present)
     for name, texts in real.items():
@@ -167,16 +174,17 @@ def recognise(grid: Grid, mapping: Mapping, settings: Settings) -> Layout | None
     if not is_history:
         return layout
     layout = replace(layout, name="mapped tape", role="history", monthly=cells(_MONTHLY))
+    shape = partial(_shape, blank_is_current=mapping.blank_is_current)
     if "month" not in columns:
         day = report_date(grid, header)
-        return replace(layout, fixed_month=day.replace(day=1), shape_monthly=partial(_shape, day=pl.lit(day)))
+        return replace(layout, fixed_month=day.replace(day=1), shape_monthly=partial(shape, day=pl.lit(day)))
     if offsets := _offsets(grid, header, mapping):
-        return replace(layout, month=offsets, shape_monthly=partial(_shape, day=c("month").dt.month_end()))
+        return replace(layout, month=offsets, shape_monthly=partial(shape, day=c("month").dt.month_end()))
     return replace(
         layout,
         month=joined(columns["month"], "month"),
         monthly={**layout.monthly, "day": joined(columns["month"], "date")},
-        shape_monthly=partial(_shape, day=c("day")),
+        shape_monthly=partial(shape, day=c("day")),
     )
 
 
@@ -251,13 +259,20 @@ def _scale(codes: list[str]) -> tuple[float, float] | None:
     return 100, 950 if len(real) >= 20 and max(real) <= 850 else 1_500
 
 
-def _shape(frame: pl.DataFrame, day: pl.Expr) -> pl.DataFrame:
+def _shape(frame: pl.DataFrame, day: pl.Expr, blank_is_current: bool) -> pl.DataFrame:
     """Where the fields give different states, the worst stands."""
+    owing, in_credit = ((frame["balance"] * sign > 0).sum() for sign in (1, -1))
+    if in_credit >= _FEWEST_NEGATIVES and in_credit > 9 * owing:
+        note(
+            "assumed",
+            "Nearly all of a file's balances are negative, so a minus sign is taken to mean money owed.",
+        )
+        frame = frame.with_columns(-c("balance"))
     by_status = c("status").replace_strict(_LATENESS, default=None)
     # A line of credit that owes nothing may keep an old due date.
     overdue = pl.when(c("balance") <= 0).then(0).otherwise((day - c("next_due_date")).dt.total_days().clip(0))
     by_date = pl.when(c("next_due_date").is_not_null() | (c("balance") <= 0)).then(overdue // 30)
-    by_arrears = pl.when(c("instalment") > 0).then((c("arrears") / c("instalment") + 1e-6).floor())
+    by_arrears: pl.Expr = pl.when(c("instalment") > 0).then((c("arrears") / c("instalment") + 1e-6).floor())
     counted = pl.max_horizontal("months_late", c("days_late") // 30)
     # A count of days and a due date can differ by a month through grace days or a part payment alone.
     stale = (by_date.clip(0, 3) - counted.clip(0, 3) > 1).fill_null(False)
@@ -266,6 +281,10 @@ def _shape(frame: pl.DataFrame, day: pl.Expr) -> pl.DataFrame:
         measured = pl.coalesce(measured, by_date)
     exit_ = pl.coalesce(c(name).replace_strict(_EXITS, default=None) for name in ("exit", "status"))
     differ = (stale | (by_status != measured.clip(0, 3))) & exit_.is_null()
+    if blank_is_current:
+        by_arrears = by_arrears.fill_null(
+            pl.when(c("impossible").is_null()).then(0) if "impossible" in frame else 0
+        )
     unstated = pl.when(c("status").ne_missing("unknown")).then(by_arrears)
     return frame.with_columns(
         day=day,
