@@ -5,6 +5,7 @@ import polars as pl
 from rollrate.panel.audit import Audit
 from rollrate.panel.coverage import Coverage
 from rollrate.panel.rows import coming, ever, following, in_order, latest, numbered, previous
+from rollrate.settings.mapping import Mapping
 
 c = pl.col
 _SERIOUSLY_LATE = 3
@@ -45,8 +46,12 @@ def undo_exits(rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
     return numbered(rows.filter(~c("undone")).drop("back", "undone"))
 
 
-def close_listed(rows: pl.DataFrame, repaid_at_zero: bool, audit: Audit) -> pl.DataFrame:
-    """Close the loans that stay on the tape: those charged off, and if asked, term loans that have run to zero."""
+def close_listed(rows: pl.DataFrame, mapping: Mapping | None, audit: Audit) -> pl.DataFrame:
+    """Close the loans that stay on the tape: those charged off, and where leavers close, term loans at zero.
+
+    A lender's one code for "closed" may cover charge-offs too. A publisher's code for a payoff stands.
+    """
+    repaid_at_zero = bool(mapping and mapping.vanished == "closed")
     owing, before = c("balance") > 0, previous(latest(pl.when(c("balance") > 0).then("balance")))
     runs_out = (c("balance") <= 0) & previous(owing) & following(coming(pl.when(owing).then(True))).is_null()
     # A charge-off may be dated a little before or after the report that shows it.
@@ -61,7 +66,10 @@ def close_listed(rows: pl.DataFrame, repaid_at_zero: bool, audit: Audit) -> pl.D
     open_so_far = ~ever(c("exit").is_not_null())
     rows = rows.with_columns(
         inferred=pl.when(
-            c("exit").is_in(["paid", "matured"]) & (lost > _SMALL_WRITE_OFF * c("balance").max().over("loan"))
+            c("exit").is_in(["paid", "matured"])
+            & before.is_not_null()
+            & bool(mapping)
+            & (lost > _SMALL_WRITE_OFF * c("balance").max().over("loan"))
         )
         .then(pl.lit("liquidated"))
         .when(~open_so_far)

@@ -37,9 +37,7 @@ class Endings:
             return self._until_exit(rows)
         entries = ledger.entries(rows, self._matched(events, rows), self.running_totals)
         reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
-        rows = self._until_exit(
-            closures.close_listed(ledger.with_entries(rows, entries), self.closes_leavers, audit)
-        )
+        rows = self._until_exit(closures.close_listed(ledger.with_entries(rows, entries), mapping, audit))
         if mapping:
             rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
         return ledger.post(rows, entries, reported)

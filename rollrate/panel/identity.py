@@ -49,6 +49,11 @@ def flag_shared_ids(batch: Frames, audit: Audit) -> None:
     """
     if not _overlap(audit.tapes) or "balance" not in batch["history"].columns:
         return
+    starts = (c("loan_id") != c("loan_id").shift()) | (c("tape") != c("tape").shift())
+    sources = batch["history"]["loan_id", "tape"].filter(starts.fill_null(True)).unique()
+    if (in_several := sources.filter(c("loan_id").is_duplicated())).is_empty():
+        return
+    history = batch["history"].join(in_several, on="loan_id", how="semi")
     names = ("seller", "origination_month", "original_balance")
     differs = {name: c(name).drop_nulls().n_unique() > 1 for name in names}
     terms = (
@@ -56,12 +61,8 @@ def flag_shared_ids(batch: Frames, audit: Audit) -> None:
         .group_by("loan_id")
         .agg(**differs, described=c("origination_month").count() + c("original_balance").count() > 0)
     )
-    key = [name for name in ("loan_id", "month", "day") if name in batch["history"].columns]
-    months = (
-        batch["history"]
-        .group_by(key)
-        .agg(c("tape").n_unique(), low=c("balance").min(), high=c("balance").max())
-    )
+    key = [name for name in ("loan_id", "month", "day") if name in history.columns]
+    months = history.group_by(key).agg(c("tape").n_unique(), low=c("balance").min(), high=c("balance").max())
     rivals = months.filter(c("tape") > 1, c("high") != c("low")).sort("month").unique("loan_id", keep="last")
     rivals = rivals.join(terms, on="loan_id", how="left")
     proved = (c("seller") | (c("origination_month") & c("original_balance"))).fill_null(False)

@@ -106,7 +106,7 @@ def _balances(
 def _partial_reports(
     tapes: list[Tape], coverage: Coverage, mapping: Mapping, cut_off: date, material: float
 ) -> Iterator[str]:
-    """Where leavers count as closed, loans that left in a body and never came back are missing from every month since."""
+    """Where leavers count as closed, a mass of them that never came back puts every later month in doubt."""
 
     def remedy(month: date) -> str:
         return (

@@ -216,8 +216,8 @@ def test_charge_offs_that_match_no_loan(tmp_path):
 
 def test_recoveries_on_loans_from_before_the_first_tape_are_named(tmp_path):
     book = book_of(tmp_path, THREE, ["3,2024-02-25,CO,3000", "9,2023-05-01,CO,80", "9,2024-02-01,REC,25"])
-    assert "recoveries of 25.00 are for loans that no tape lists" in remarks(book, "warning")
     assert book["loans"]["net_loss"].sum() == 3000 and not book.facts.withheld("exits")
+    assert "recoveries of 25.00 are for loans that no tape lists" in remarks(book, "warning")
 
 
 def test_a_sale_of_many_loans_must_be_listed(tmp_path):
@@ -231,6 +231,12 @@ def test_a_missing_list_of_events_stops_the_run(tmp_path):
     book = book_of(tmp_path, THREE, [])
     (tmp_path / "losses.csv").unlink()
     assert "events.files" in refusal(book)
+
+
+@pytest.mark.parametrize(("written_off", "state"), [(900, "liquidated"), (3, "prepaid")])
+def test_one_code_for_closed_covers_charge_offs_too(tmp_path, written_off, state):
+    book = tape(tmp_path, ["A,2024-01,900,C,0", f"A,2024-02,0,P,{written_off}"], "charged_off")
+    assert book["loans"]["state"].item() == state
 
 
 def test_an_id_that_a_new_loan_takes_over(tmp_path):
