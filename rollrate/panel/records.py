@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from rollrate.fields import FIELDS
+from rollrate.months import months_between
+from rollrate.notes import note
 from rollrate.tapes.deliveries import Tape
 
 KEY = {"loan_id": pl.String(), "month": pl.Date(), "line": pl.Int64(), "tape": pl.Int32()}
@@ -95,6 +97,7 @@ def _pairs(tapes: list[Tape], cache: Path, field: str) -> dict[str, str]:
 def aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
     """The first id of each loan that was renamed, or that some deliveries spell another way."""
     aliases = _respellings(tapes, cache) | _pairs(tapes, cache, "alias")
+    aliases |= _renumberings(tapes, cache, aliases)
     for alias, target in aliases.items():
         seen = {alias}
         while target in aliases and target not in seen:
@@ -102,6 +105,44 @@ def aliases(tapes: list[Tape], cache: Path) -> dict[str, str]:
             target = aliases[target]
         aliases[alias] = target
     return aliases
+
+
+def _renumberings(tapes: list[Tape], cache: Path, known: dict[str, str]) -> dict[str, str]:
+    """New ids of a lender's loans: an old loan turns up just as the one loan with its terms and balance leaves."""
+    c, same = pl.col, ["origination_month", "original_balance"]
+
+    def read(kind: str, *fields: str) -> pl.LazyFrame:
+        parts = [part for tape in tapes if tape.own and tape.role == "history" for part in tape.parts[kind]]
+        return scan_fields(cache, parts, *fields).with_columns(c("loan_id").replace(known))
+
+    loans = read("terms", *same).drop_nulls().group_by("loan_id").agg(c(*same, "month").min()).collect()
+    old = loans.filter(months_between("origination_month", "month") > 1, c("month") > c("month").min())
+    twins = loans.join(old, on=same, how="semi").filter(pl.len().over(same) == 2)
+    if twins.is_empty():
+        return {}
+    rows = (
+        read("monthly", "balance", "exit")
+        .join(twins.lazy(), on="loan_id", how="semi")
+        .collect()
+        .sort("month")
+    )
+    spans = rows.group_by("loan_id").agg(
+        c("month", "balance").first().name.prefix("first_"), c("month", "balance", "exit").last()
+    )
+    spans = spans.join(twins.drop("month"), on="loan_id")
+    pairs = spans.join(spans, on=same, suffix="_new").filter(
+        c("exit").is_null(),
+        months_between("month", "first_month_new") == 1,
+        (c("first_balance_new") / c("balance")).is_between(0.8, 1.0),
+    )
+    if len(pairs):
+        new, before = pairs.sort("loan_id")["loan_id_new", "loan_id"].row(0)
+        note(
+            "assumed",
+            f"Ids that appear just as a loan with the same terms leaves are taken for that loan: {len(pairs):,}, "
+            f"such as {new} for {before}. If an id is mistyped, mend it.",
+        )
+    return dict(pairs["loan_id_new", "loan_id"].rows())
 
 
 def _respellings(tapes: list[Tape], cache: Path) -> dict[str, str]:

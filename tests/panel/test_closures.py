@@ -239,6 +239,14 @@ def test_one_code_for_closed_covers_charge_offs_too(tmp_path, written_off, state
     assert book["loans"]["state"].item() == state
 
 
+@pytest.mark.parametrize(("made", "loans_found"), [("2020-01", ["A"]), ("2024-02", ["A", "B"])])
+def test_a_renumbered_loan_is_no_payoff_but_a_refinanced_one_is(tmp_path, made, loans_found):
+    rows = ["A,2024-01,900,C,2020-01,2000", f"B,2024-02,880,C,{made},2000"]
+    book = tape(tmp_path, rows, "origination_month original_balance", also={"vanished": "closed"})
+    assert book["loans"]["loan_id"].to_list() == loans_found
+    assert ("such as B for A" in remarks(book, "assumed")) == (loans_found == ["A"])
+
+
 def test_an_id_that_a_new_loan_takes_over(tmp_path):
     rows = ["A,2024-01,90,C,2020-01", "A,2024-02,0,P,2020-01", "A,2024-04,500,C,2024-03"]
     assert ends(tape(tmp_path, rows, "origination_month")) == {
