@@ -91,7 +91,7 @@ class Audit:
         """Count events, dated within the tapes' months, of loans that the tapes lack."""
         with self._counting:
             self.unmatched += events.filter(pl.col("charged_off") > 0)["loan_id"].n_unique()
-            self._missed += [events["charged_off"].sum(), events["recovered"].sum()]
+            self._missed += events["charged_off", "recovered"].sum().row(0)
 
     def key_advice(self) -> str:
         column = next(filter(None, (tape.further_key for tape in self.tapes)), None)
