@@ -8,16 +8,16 @@ import dagster as dg
 
 from assets.metadata import declared_metadata, result_metadata
 from resources.books import BOOKS, BookFiles
+from resources.failures import INPUT_ERROR
 from resources.lake import BookStore
 from resources.stored_step import StoredStep
-from rollrate.errors import InputError
+from resources.tracking import explaining_mlflow
+from rollrate.errors import InputError, RunFailed
 from rollrate.progress import Listener, listen
 from rollrate.steps.graph import STEP_OF, nearest
 from rollrate.steps.run import DECLARED_CHECKS, Finding
 from rollrate.steps.step import Step
 from rollrate.storage.home import Home
-
-INPUT_ERROR = "input_error"
 
 
 def definition(step: Step) -> dg.AssetsDefinition:
@@ -51,13 +51,14 @@ def definition(step: Step) -> dg.AssetsDefinition:
     def asset(context: dg.AssetExecutionContext, book_files: BookFiles) -> Iterator[Any]:
         planned = context.run.step_keys_to_execute or [node.name for node in context.job_def.nodes]
         try:
-            with listen(_log_now_and_then(context)):
-                stored = StoredStep(
-                    step, BookStore(Home.locate(), context.partition_key), book_files, context.run.run_id
-                )
+            with listen(_log_now_and_then(context)), explaining_mlflow():
+                store = BookStore(Home.locate(), context.partition_key)
+                stored = StoredStep(step, store, book_files, context.run.run_id, context.instance.has_run)
                 outcome, entry = stored.run([STEP_OF[key].name for key in planned])
         except InputError as error:
             raise dg.Failure(str(error), metadata={INPUT_ERROR: True}, allow_retries=False) from None
+        except RunFailed as error:
+            raise dg.Failure(str(error)) from error
         if entry is None:
             yield from (_result(finding) for finding in outcome.findings if finding.faults)
             raise dg.Failure(outcome.failure)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rollrate import system
 from rollrate.errors import InputError, RunFailed
 
 if TYPE_CHECKING:
@@ -24,6 +25,15 @@ HomeOption = Annotated[
     Path | None,
     typer.Option("--home", help="Where results are kept. Default: ROLLRATE_HOME, else ./rollrate-home."),
 ]
+OnFailureOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COMMAND",
+        envvar="ROLLRATE_ON_FAILURE",
+        help="A shell command to run when something fails. It gets the message as its input.",
+    ),
+]
+_USUAL_PORT = "Without this, the one that the home last had, or the next that is free."
 # Python, Polars, DuckDB and SQLite each have their own class of error for it.
 _DISK_FULL = re.compile(
     "No space left on device|disk is full|disk I/O error|Disk quota exceeded|File too large"
@@ -97,22 +107,44 @@ def run(
         str | None, typer.Option(metavar="ASSET", help="Build only this asset and what it needs.")
     ] = None,
     home: HomeOption = None,
+    on_failure: OnFailureOption = None,
 ) -> None:
     """Read a folder of tapes as a book, and build its tables and report."""
+    from pipelines.alerts import alert, alerting
+    from resources.failures import recording_failure
+    from resources.lake import BookStore
     from rollrate.settings import load_settings
-    from rollrate.storage.home import Home, book_name, misnamed
+    from rollrate.steps.graph import steps_until
+    from rollrate.storage.home import Home, book_name, name_fault
 
-    folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
-    load_settings(folder, as_of=as_of)
-    if book is not None and book != book_name(book):
-        raise InputError(misnamed(book))
-    name, place = book or book_name(folder.resolve().name), Home.locate(home)
+    name, place = book_name(folder.resolve().name) if book is None else book, Home.locate(home)
+    with alerting(on_failure, place, book_name(name), f"A run of {book_name(name)} failed."):
+        # A slip in typing the command is no failure of the book.
+        if fault := name_fault(place, name):
+            raise InputError(f"{fault} Name it with --book.")
+        steps_until(until or "report")
+        load_settings(place.lake, as_of=as_of)
+        with recording_failure(BookStore(place, name)):
+            folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
+            load_settings(folder, as_of=as_of)
 
-    from pipelines.runner import run_book
-    from pipelines.summary import print_summary
+            from pipelines.runner import run_book
+            from pipelines.status import warn_of_troubles
+            from pipelines.summary import print_summary
 
-    run_book(place, name, until, as_of=as_of, retrain=retrain, **folders)
+            run_book(place, name, until, as_of=as_of, retrain=retrain, **folders)
     print_summary(place, name, until)
+    for text in warn_of_troubles(place, [name]):
+        alert(on_failure, place, name, text)
+
+
+@app.command()
+def status(home: HomeOption = None) -> None:
+    """List each book's cut-off, allowance and last run, and why that failed if it did."""
+    from pipelines.status import print_status
+    from rollrate.storage.home import Home
+
+    print_status(Home.locate(home))
 
 
 @app.command()
@@ -126,15 +158,26 @@ def demo(home: HomeOption = None) -> None:
 
 @app.command()
 def ui(
-    port: Annotated[int, typer.Option(min=1, max=65535, help="Dagster's port.")] = 3000,
-    mlflow_port: Annotated[int, typer.Option(min=1, max=65535, help="MLflow's port.")] = 5000,
+    context: typer.Context,
+    port: Annotated[int, typer.Option(min=1, max=65535, help=f"Dagster's port. {_USUAL_PORT}")] = 3000,
+    mlflow_port: Annotated[int, typer.Option(min=1, max=65535, help=f"MLflow's port. {_USUAL_PORT}")] = 5000,
     home: HomeOption = None,
+    on_failure: OnFailureOption = None,
 ) -> None:
     """Start Dagster, with the inbox sensor and the monthly schedule, and MLflow's UI."""
+    from pipelines.alerts import alerting
     from pipelines.ui import serve
     from rollrate.storage.home import Home
 
-    raise typer.Exit(serve(Home.locate(home), port, mlflow_port))
+    def given(option: str, value: int) -> int | None:
+        source = context.get_parameter_source(option)
+        return None if source and source.name == "DEFAULT" else value
+
+    place = Home.locate(home)
+    with alerting(on_failure, place, "", "`rollrate ui` has stopped."):
+        serve(
+            place, {"dagster": given("port", port), "mlflow": given("mlflow_port", mlflow_port)}, on_failure
+        )
 
 
 @app.command()
@@ -143,7 +186,7 @@ def worker(home: HomeOption = None) -> None:
     from pipelines.worker import work
     from rollrate.storage.home import Home
 
-    work(Home.locate(home))
+    raise typer.Exit(work(Home.locate(home)))
 
 
 @app.command()
@@ -208,6 +251,7 @@ def synth(
 
 def main() -> None:
     """Exit status 2 is for input that the user must mend, and 1 for any other failure."""
+    system.write_utf8()
     try:
         app()
     except Exception as error:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pipelines.runner import run_book
 from pipelines.summary import print_summary
+from rollrate import system
 from rollrate.settings import SETTINGS_FILE
 from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
@@ -53,4 +54,4 @@ def _generate(book: DemoBook, out: Path) -> None:
         write_book(made, book.layout, book.loans)
         with (made / "tapes" / SETTINGS_FILE).open("a") as file:
             file.write(book.settings)
-        made.rename(out)
+        system.replace(made, out)

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from pipelines.status import warn_of_troubles
 from rollrate.errors import InputError
 from rollrate.report.page import headline
 from rollrate.report.workbook import SHEET_ROWS, workbook
@@ -24,6 +25,7 @@ _TOO_LONG = "It has more rows than a sheet can hold. Use `rollrate sql --csv`."
 
 
 def export_book(home: Home, name: str, file: Path) -> None:
+    troubles = warn_of_troubles(home, [name] if name in home.books() else [])
     book = StoredResults(home, name, published_book(home, name))
     if file.suffix.lower() != ".xlsx":
         raise InputError(f"{file} does not end in .xlsx. Name the workbook {file.stem or name}.xlsx.")
@@ -40,7 +42,7 @@ def export_book(home: Home, name: str, file: Path) -> None:
     ]
     left_out = {table.name: reason for table in tables if (reason := _reason(book, table))}
     tiles = headline(book) if "report" in fresh.steps else []
-    data = workbook(book, tables, left_out, tiles, notes_of(fresh))
+    data = workbook(book, tables, left_out, tiles, notes_of(fresh, troubles))
     try:
         write_atomically(file, data)
     except (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError) as error:

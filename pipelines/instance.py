@@ -9,10 +9,13 @@ import dagster as dg
 import yaml
 from filelock import Timeout
 
-from resources.books import DIED, PARTITION_TAG
+from resources.books import PARTITION_TAG
+from resources.databases import migrate_dagster
 from rollrate.storage.home import HOME_VARIABLE, Home, book_name, write_atomically
+from rollrate.storage.status import DIED
 
-SILENT_SECONDS = 60
+SILENT_SECONDS = 120
+_UNFINISHED = [dg.DagsterRunStatus[name] for name in ("NOT_STARTED", "STARTING", "STARTED", "CANCELING")]
 
 
 def open_instance(home: Home) -> dg.DagsterInstance:
@@ -21,7 +24,7 @@ def open_instance(home: Home) -> dg.DagsterInstance:
     os.environ.update(
         {HOME_VARIABLE: str(home.path), "DAGSTER_HOME": str(folder), "DAGSTER_DISABLE_TELEMETRY": "1"}
     )
-    # Two processes must not both create the databases.
+    # Two processes must not both create or migrate the databases.
     with home.lock(".dagster"):
         if not (folder / "dagster.yaml").exists():
             write_atomically(
@@ -29,21 +32,27 @@ def open_instance(home: Home) -> dg.DagsterInstance:
             )
         # Dagster takes the file's path for a pattern, and silently finds nothing if it has brackets.
         settings = yaml.safe_load((folder / "dagster.yaml").read_bytes()) or {}
-        return dg.DagsterInstance.local_temp(
+        instance = dg.DagsterInstance.local_temp(
             str(folder), overrides=settings | {"telemetry": {"enabled": False}}
         )
+        migrate_dagster(home, instance)
+        return instance
 
 
-def fail_dead_runs(instance: dg.DagsterInstance, home: Home) -> None:
-    """A run whose process was killed never ends, and would hold up its book's later runs for ever.
+def fail_dead_runs(instance: dg.DagsterInstance, home: Home, serving: bool = True) -> None:
+    """End the runs whose processes were killed, which would hold up their books' later runs for ever.
 
-    A living run holds its book's lock, except for a moment at each end.
+    A living run holds its book's lock, except for a while at each end. If Dagster's servers are not `serving`, a run
+    that they started cannot be in such a while.
     """
-    statuses = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTED]
-    for record in instance.get_run_records(dg.RunsFilter(statuses=statuses)):
+    for record in instance.get_run_records(dg.RunsFilter(statuses=_UNFINISHED)):
         run = record.dagster_run
         events = instance.get_records_for_run(run.run_id, limit=1, ascending=False).records
         heard = max([record.update_timestamp.timestamp(), *(event.timestamp for event in events)])
-        if (book := run.tags.get(PARTITION_TAG)) and time.time() - heard > SILENT_SECONDS:
+        is_silent = time.time() - heard > SILENT_SECONDS or (not serving and run.remote_job_origin)
+        if (book := run.tags.get(PARTITION_TAG)) and is_silent:
             with suppress(Timeout), home.lock(book_name(book)).acquire(timeout=0):
-                instance.report_run_failed(run, DIED)
+                if run.status == dg.DagsterRunStatus.CANCELING:
+                    instance.report_run_canceled(run, DIED)
+                else:
+                    instance.report_run_failed(run, DIED)

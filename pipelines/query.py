@@ -2,11 +2,9 @@
 
 import csv
 import re
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import suppress
 from typing import Any
 
 import duckdb
@@ -15,20 +13,25 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from resources.warehouse import OFFLINE
+from pipelines.status import warn_of_troubles
+from resources.inbox import survey
+from resources.warehouse import OFFLINE, fill_warehouse
 from rollrate.errors import InputError
 from rollrate.storage.home import Home
 from rollrate.storage.manifest import published_books
+from rollrate.storage.status import behind
 
 _TABLE_ROWS = 200
 
 
 def run_query(home: Home, query: str, as_csv: bool) -> None:
-    if not home.warehouse.exists():
+    books = published_books(home)
+    warn_of_troubles(home, sorted({*books, *survey(home)[0]}) if books else home.books())
+    if not books:
         raise InputError(
             f"{home.path} has no results yet. Build some with `rollrate run` or `rollrate demo`, or check --home."
         )
-    for book, manifest in published_books(home).items():
+    for book, manifest in books.items():
         tables = [
             name for step, entry in manifest.steps.items() if manifest.is_stale(step) for name in entry.tables
         ]
@@ -38,7 +41,7 @@ def run_query(home: Home, query: str, as_csv: bool) -> None:
                 file=sys.stderr,
             )
     try:
-        with _open(home) as db:
+        with _open(home, any(behind(home, book) for book in books)) as db:
             result = db.execute(query)
             names = [column[0] for column in result.description or ()]
             if as_csv:
@@ -49,18 +52,14 @@ def run_query(home: Home, query: str, as_csv: bool) -> None:
         raise InputError(f"The query failed: {error}") from None
 
 
-@contextmanager
-def _open(home: Home) -> Iterator[duckdb.DuckDBPyConnection]:
-    with ExitStack() as stack:
-        try:
-            db = duckdb.connect(home.warehouse, read_only=True, config=OFFLINE)
-        except duckdb.IOException:
-            # A notebook that opened the file for writing locks everyone else out, but not out of a copy.
-            copy = shutil.copy(home.warehouse, stack.enter_context(tempfile.TemporaryDirectory()))
-            db = duckdb.connect(
-                copy, read_only=True, config=OFFLINE | {"temp_directory": f"{home.warehouse}.tmp"}
-            )
-        yield stack.enter_context(db)
+def _open(home: Home, is_behind: bool) -> duckdb.DuckDBPyConnection:
+    """The warehouse; or its like in memory, if it is behind or a notebook has opened it for writing."""
+    if not is_behind:
+        with suppress(duckdb.IOException):
+            return duckdb.connect(home.warehouse, read_only=True, config=OFFLINE)
+    db = duckdb.connect(config=OFFLINE | {"temp_directory": f"{home.warehouse}.tmp"})
+    fill_warehouse(db, home)
+    return db
 
 
 def _inert(value: Any) -> Any:

@@ -1,19 +1,19 @@
 """Run the job, with a line of progress in place of Dagster's log."""
 
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import dagster as dg
 from rich.console import Console
 from rich.text import Text
 
-from assets.definitions import INPUT_ERROR
 from pipelines.definitions import defs
 from pipelines.event_log import kept_open
 from pipelines.instance import open_instance
 from pipelines.jobs import build_book, files_config
 from resources.books import BOOKS, PARTITION_TAG
+from resources.failures import cause_of
+from resources.lake import BookStore
 from resources.workers import broker, require_workers
 from rollrate.errors import InputError, RunFailed
 from rollrate.progress import listen
@@ -60,8 +60,8 @@ def run_book(home: Home, book: str, until: str | None = None, **files: object) -
             result = dg.execute_job(dg.reconstructable(job), tags={PARTITION_TAG: book}, **options)
         else:
             result = job().execute_in_process(partition_key=book, raise_on_error=False, **options)
-    if not result.success:
-        raise _failure(result.all_events)
+        if not result.success:
+            raise _failure(instance, BookStore(home, book), result.run_id)
     display.finish_step()
 
 
@@ -70,14 +70,12 @@ def job() -> dg.JobDefinition:
     return defs.resolve_job_def(build_book.name)
 
 
-def _failure(events: Sequence[dg.DagsterEvent]) -> Exception:
-    for event in events:
-        details: Any = event.event_specific_data
-        failure = event.is_step_failure and details.user_failure_data
-        if failure and INPUT_ERROR in failure.metadata:
-            return InputError(failure.description)
-        if (event.is_failure or event.is_resource_init_failure) and details.error:
-            what = f"The step {event.step_key}" if event.is_step_failure else "The run"
-            error = (details.error.cause or details.error).to_string()
-            return RunFailed(f"{what} failed, and earlier results are unchanged.\n{error}")
-    return RunFailed("The run was stopped, and earlier results are unchanged.")
+def _failure(instance: dg.DagsterInstance, store: BookStore, run_id: str) -> Exception:
+    cause = cause_of(instance, run_id)
+    if store.published().run == run_id:
+        outcome = "The run's results were published, but then it failed. Run the book again."
+    elif cause.is_input:
+        return InputError(cause.reason)
+    else:
+        outcome = "The run failed, and earlier results are unchanged."
+    return RunFailed(f"{outcome} {cause.reason}\n{cause.trace}".strip())

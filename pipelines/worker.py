@@ -5,10 +5,12 @@ import socket
 
 from pipelines.instance import open_instance
 from resources.workers import SHARE_TASK, celery_app, share
+from rollrate import system
 from rollrate.storage.home import Home
 
 
-def work(home: Home) -> None:
+def work(home: Home) -> int:
+    """Runs until it is stopped. Returns the exit status."""
     app = celery_app()
     from dagster_celery.tasks import create_task
 
@@ -18,14 +20,14 @@ def work(home: Home) -> None:
     app.task(name=SHARE_TASK, ignore_result=True)(share)
     # A busy worker must not reserve a step that an idle one could start.
     app.conf.worker_disable_prefetch = True
-    name = f"{os.getpid()}@{socket.gethostname()}"
-    app.worker_main(
-        [
-            "worker",
-            "--concurrency=1",
-            "--loglevel=INFO",
-            f"--hostname={name}",
-            "--without-mingle",
-            "--without-gossip",
-        ]
+    # Celery's command line, called from Python, drops the worker's exit status.
+    worker = app.Worker(
+        hostname=f"{os.getpid()}@{socket.gethostname()}",
+        concurrency=1,
+        pool_cls=system.worker_pool(),
+        loglevel="INFO",
+        without_mingle=True,
+        without_gossip=True,
     )
+    worker.start()
+    return 1 if worker.exitcode else 0

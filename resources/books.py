@@ -1,7 +1,7 @@
 """The Dagster resource that gives a run its book, and holds the book's lock while the run lasts."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,16 +9,16 @@ import dagster as dg
 from filelock import Timeout
 from pydantic import Field
 
+from resources.failures import cause_of, clear_up, record_failure
 from resources.lake import BookStore
-from resources.tracking import end_runs_of
 from resources.workers import on_worker
+from rollrate.errors import InputError
 from rollrate.progress import progress
-from rollrate.storage.home import Home, book_name, misnamed
+from rollrate.storage.home import Home, name_fault
 from rollrate.storage.manifest import Source
 
 BOOKS = dg.DynamicPartitionsDefinition(name="books")
 PARTITION_TAG = "dagster/partition"
-DIED = "Its process ended without finishing it."
 
 
 class BookFiles(dg.ConfigurableResource):
@@ -66,11 +66,14 @@ class BookFiles(dg.ConfigurableResource):
 
 @contextmanager
 def hold_book(instance: dg.DagsterInstance, run: dg.DagsterRun) -> Iterator[None]:
-    """Wait until the run's book is free, clear up after any run that was killed, and begin a draft."""
-    book = run.tags.get(PARTITION_TAG, "")
-    if book != book_name(book):
-        raise dg.Failure(misnamed(book))
-    store = BookStore(Home.locate().create(), book)
+    """Wait until the run's book is free, clear up after any run that was killed, and begin a draft.
+
+    If the run ends without publishing it, that is recorded before the book is let go.
+    """
+    book, home = run.tags.get(PARTITION_TAG, ""), Home.locate().create()
+    if fault := name_fault(home, book):
+        raise InputError(fault)
+    store = BookStore(home, book)
     if on_worker():
         # The run's own process holds the book. A killed run's step must not wait: the next run needs this worker.
         if store.draft().run != run.run_id:
@@ -83,11 +86,16 @@ def hold_book(instance: dg.DagsterInstance, run: dg.DagsterRun) -> Iterator[None
     except Timeout:
         progress(f"waiting for another run of {book} to end")
         lock.acquire()
+    reason = None
     try:
-        if unfinished := store.begin(run.run_id, run.parent_run_id):
-            end_runs_of(store.home, book, unfinished)
-            if (dead := instance.get_run_by_id(unfinished)) and not dead.is_finished:
-                instance.report_run_failed(dead, DIED)
+        clear_up(instance, store)
+        store.begin(run.run_id, run.parent_run_id)
         yield
+    except Exception as error:
+        reason = str(error)
+        raise
     finally:
+        # On a full disk this fails too, and the draft that is left shows that the run did not finish.
+        with suppress(Exception):
+            record_failure(store, run, reason or cause_of(instance, run.run_id).reason)
         lock.release()

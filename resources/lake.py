@@ -1,7 +1,7 @@
 """A book's folder in the lake.
 
 Steps write Parquet into new folders, and add them to the draft manifest. When a run's last step has done so,
-the draft is published. So a run that fails or is killed changes nothing that a reader can see.
+the draft is published. So a run that fails or is killed changes no result.
 """
 
 import hashlib
@@ -9,24 +9,27 @@ import os
 import shutil
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
 import polars as pl
 from filelock import FileLock
 
-from resources.registry import Registry
-from resources.warehouse import OFFLINE, build_warehouse, unglobbed
+from resources.outputs import show
+from resources.registry import promise_alias
+from resources.warehouse import OFFLINE, unglobbed
 from rollrate.errors import RunFailed
-from rollrate.steps.report import REPORT_FILE
+from rollrate.steps.graph import STEPS
 from rollrate.steps.tapes import TAPES_FILE
 from rollrate.storage.home import Home, write_atomically
-from rollrate.storage.manifest import PUBLISHED, Entry, Manifest, Source, StoredTable
+from rollrate.storage.manifest import DRAFT, PUBLISHED, Entry, Manifest, Source, StoredTable
 from rollrate.storage.results import scan_part
+from rollrate.storage.status import FAILURE, Failure, brief, recorded_failure
 from rollrate.tables import Shards, Table
 from rollrate.tapes.deliveries import TAPES
 
-_DRAFT, _PREVIOUS = "draft.json", "previous.json"
+_PREVIOUS = "previous.json"
 
 
 class Staging:
@@ -97,25 +100,19 @@ class BookStore:
         self.cache = self.root / "parsed"
 
     def draft(self) -> Manifest:
-        return Manifest.read(self.root / _DRAFT)
+        return Manifest.read(self.root / DRAFT)
 
     def published(self) -> Manifest:
         return Manifest.read(self.root / PUBLISHED)
 
-    def begin(self, run: str, resumed: str | None = None) -> str | None:
-        """Start a draft from the published results, or take over that of the run being `resumed`.
-
-        Returns the run that left a draft unfinished, if one did.
-        """
+    def begin(self, run: str, resumed: str | None = None) -> None:
+        """Start a draft from the published results, or take over that of the run being `resumed`."""
         with self._changing():
-            left, published = self.draft(), self.published()
-            if left.run and left.run == published.run:
-                self._show()
-            draft = left if resumed and left.run == resumed else published
+            left = self.draft()
+            draft = left if resumed and left.run == resumed else self.published()
             # First, so that a full disk has room for the draft.
             self._clear(draft)
-            draft.model_copy(update={"run": run}).write(self.root / _DRAFT)
-        return left.run
+            draft.model_copy(update={"run": run}).write(self.root / DRAFT)
 
     def commit(self, step: str, entry: Entry, planned: Sequence[str], source: Source) -> None:
         """Add a step's results to the draft, and publish it if they are the last of those `planned`."""
@@ -124,30 +121,55 @@ class BookStore:
             if draft.run != entry.dagster_run:
                 raise RunFailed(f"Another run has taken over the book {self.book}.")
             draft.steps[step], draft.source = entry, source
-            draft.write(self.root / _DRAFT)
+            draft.write(self.root / DRAFT)
             if all(name in draft.steps and draft.steps[name].dagster_run == draft.run for name in planned):
                 # The last results stay for one more run, for notebooks that have the old warehouse open.
                 self.published().write(self.root / _PREVIOUS)
                 draft.write(self.root / PUBLISHED)
-                self._show()
-                (self.root / _DRAFT).unlink()
-                self._clear(draft)
-                _keep_only(self.cache, self._parsed_folders(draft))
+                self._finish_publishing()
+
+    def fail(self, failure: Failure) -> None:
+        """Record a failure, and show it. One that lists no steps was of the whole book."""
+        with self._changing():
+            earlier = recorded_failure(self.home, self.book)
+            steps = {*(failure.steps or (step.name for step in STEPS)), *(earlier.steps if earlier else ())}
+            left = (
+                failure.run if failure.run and failure.run == self.draft().run else earlier and earlier.draft
+            )
+            changes = {"reason": brief(failure.reason), "steps": sorted(steps), "draft": left}
+            self._write_failure(failure.model_copy(update=changes))
+            show(self.home, self.book)
+
+    def catch_up(self) -> None:
+        """Bring whatever people read up to the published results, also after a run was killed as it published."""
+        with self._changing():
+            if (left := self.draft().run) and left == self.published().run:
+                self._finish_publishing()
+            else:
+                show(self.home, self.book)
 
     def _changing(self) -> FileLock:
         return self.home.lock(f".{self.book}.draft")
 
-    def _show(self) -> None:
-        """Bring the warehouse, the report and the registry up to the published manifest. Safe to repeat."""
-        with self.home.lock(".warehouse"):
-            build_warehouse(self.home)
-        before = Manifest.read(self.root / _PREVIOUS).folders
-        for entry in self.published().steps.values():
-            if REPORT_FILE in entry.saved:
-                page = (self.root / entry.folder / REPORT_FILE).read_bytes()
-                write_atomically(self.home.report(self.book), page)
-            for task, version in entry.promoted.items() if entry.folder not in before else ():
-                Registry(self.home, self.book, task).move_alias(version)
+    def _write_failure(self, failure: Failure) -> None:
+        write_atomically(self.root / FAILURE, failure.model_dump_json(indent=1).encode())
+
+    def _finish_publishing(self) -> None:
+        """All that follows from a new published manifest. The draft stays until it is done, so it can be repeated."""
+        published, before = self.published(), Manifest.read(self.root / _PREVIOUS).folders
+        built = {step: entry for step, entry in published.steps.items() if entry.folder not in before}
+        for entry in built.values():
+            for task, version in entry.promoted.items():
+                promise_alias(self.home, self.book, task, version)
+        if failure := recorded_failure(self.home, self.book):
+            if owed := [step for step in failure.steps if step in published.steps and step not in built]:
+                self._write_failure(failure.model_copy(update={"steps": owed, "draft": None}))
+            else:
+                (self.root / FAILURE).unlink()
+        show(self.home, self.book)
+        (self.root / DRAFT).unlink()
+        self._clear(published)
+        _keep_only(self.cache, self._parsed_folders(published))
 
     def _clear(self, draft: Manifest) -> None:
         """Remove what no manifest refers to, and whatever a killed run was in the middle of writing."""
@@ -171,7 +193,9 @@ def _keep_only(folder: Path, names: set[str]) -> None:
 
 
 def _remove(path: Path) -> None:
+    """A file that Windows will not remove, because it is open, waits for the next run."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
-        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            path.unlink()

@@ -1,22 +1,96 @@
-"""MLflow's model registry: one registered model for each book and task, with the alias `champion`."""
+"""MLflow's model registry: one registered model for each book and task, with the alias `champion`.
+
+Homes may share a server and a book's name, and a copy of a home shares its past. So a home keeps a ledger of the fits
+that it registered, uses no other, and moves to a name of its own when the champion is another home's.
+"""
 
 import tempfile
+import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
-from resources.tracking import MODEL_FILE, MODEL_FOLDER, TrackedRun, connect
+from pydantic import BaseModel
+
+from resources.tracking import MODEL_FILE, MODEL_FOLDER, TrackedRun, artifacts_uri, connect, store_id
 from rollrate.errors import InputError
 from rollrate.models.learning.model import Saved
-from rollrate.storage.home import Home
+from rollrate.notes import note
+from rollrate.storage.home import Home, write_atomically
+
+if TYPE_CHECKING:
+    from mlflow.entities.model_registry import ModelVersion
 
 ALIAS = "champion"
 
 
+class Ledger(BaseModel):
+    """What a home knows of one task's registered model, in one MLflow."""
+
+    task: str
+    name: str
+    fits: list[str] = []
+    """The MLflow runs that it registered."""
+    promoted: int | None = None
+    """The version that is published as the champion, until the alias has moved to it."""
+
+    @classmethod
+    def read(cls, home: Home, book: str, task: str) -> Self:
+        path = home.lake / book / _file(home, task)
+        return (
+            cls.model_validate_json(path.read_bytes())
+            if path.exists()
+            else cls(task=task, name=f"{book}-{task}")
+        )
+
+    def write(self, home: Home, book: str) -> None:
+        write_atomically(home.lake / book / _file(home, self.task), self.model_dump_json().encode())
+
+
+def _file(home: Home, task: str) -> str:
+    return f"registry-{store_id(home)}-{task}.json"
+
+
+def promise_alias(home: Home, book: str, task: str, version: int) -> None:
+    """Record a published champion without MLflow. Its alias moves before the task's registry is next used."""
+    Ledger.read(home, book, task).model_copy(update={"promoted": version}).write(home, book)
+
+
+def move_promised_aliases(home: Home, book: str) -> None:
+    for path in sorted((home.lake / book).glob(_file(home, "*"))):
+        if (ledger := Ledger.model_validate_json(path.read_bytes())).promoted:
+            Registry(home, book, ledger.task)
+
+
 class Registry:
-    def __init__(self, home: Home, book: str, task: str) -> None:
-        self.client, self.name = connect(home), f"{book}-{task}"
+    """Opening it settles the model's name, and moves the alias if that is due.
+
+    `has_run` says whether a Dagster run is the home's, for the fits that were registered before it kept a ledger.
+    """
+
+    def __init__(
+        self, home: Home, book: str, task: str, has_run: Callable[[str], bool] = lambda _: False
+    ) -> None:
+        self.home, self.book, self.client, self.has_run = home, book, connect(home), has_run
+        self.ledger = Ledger.read(home, book, task)
         self.promoted: int | None = None
+        if (champion := self._find(self._aliased())) and not self._is_ours(champion):
+            self._rename()
+        if self.name != f"{book}-{task}":
+            note(
+                "info", f"In MLflow the {task} model is {self.name}, because {book}-{task} is another home's."
+            )
+        if self.ledger.promoted:
+            if (version := self._find(self.ledger.promoted)) and self._is_ours(version):
+                self.move_alias(self.ledger.promoted)
+            self._keep(promoted=None)
+
+    @property
+    def name(self) -> str:
+        return self.ledger.name
 
     def register(self, run_id: str, saved: Saved) -> Saved:
+        self._keep(fits=[*self.ledger.fits, run_id])
         if not self._exists():
             self.client.create_registered_model(self.name)
         source = f"{self.client.get_run(run_id).info.artifact_uri}/{MODEL_FOLDER}"
@@ -37,29 +111,60 @@ class Registry:
         self.client.set_model_version_tag(self.name, str(saved.version), "decision", reason)
 
     def champion(self) -> Saved | None:
-        version = self.client.get_registered_model(self.name).aliases.get(ALIAS) if self._exists() else None
-        return self.version(int(version)) if version else None
+        number = self._aliased()
+        return self.version(number) if number else None
 
     def version(self, number: int) -> Saved:
-        from mlflow.exceptions import MlflowException
-
-        try:
-            run_id = str(self.client.get_model_version(self.name, str(number)).run_id)
-            with tempfile.TemporaryDirectory() as scratch:
-                data = Path(
-                    self.client.download_artifacts(run_id, f"{MODEL_FOLDER}/data/{MODEL_FILE}", scratch)
-                ).read_bytes()
-        except (MlflowException, OSError):
+        version, file = self._find(number), f"{MODEL_FOLDER}/data/{MODEL_FILE}"
+        run_id = str(version.run_id) if version and self._is_ours(version) else None
+        listed = self.client.list_artifacts(run_id, f"{MODEL_FOLDER}/data") if run_id else []
+        if not run_id or file not in [each.path for each in listed]:
             raise InputError(
-                f"Version {number} of the model {self.name} is not in MLflow, or its files are gone. "
-                "Correct registry.pin in book.toml, or remove that version's alias in MLflow's UI."
-            ) from None
+                f"Version {number} of the model {self.name} is not in MLflow, is another home's, or its files are "
+                "gone. Correct registry.pin in book.toml, or remove that version's alias in MLflow's UI."
+            )
+        with tempfile.TemporaryDirectory() as scratch:
+            data = Path(self.client.download_artifacts(run_id, file, scratch)).read_bytes()
         return Saved.model_validate_json(data).model_copy(update={"version": number})
 
     def run_url(self, number: int) -> str:
         """The address of the run that fitted a version."""
         run = self.client.get_run(str(self.client.get_model_version(self.name, str(number)).run_id)).info
-        return TrackedRun(self.client, run.experiment_id, run.run_id).url
+        return TrackedRun(self.home, self.client, run.experiment_id, run.run_id).url
 
     def _exists(self) -> bool:
         return bool(self.client.search_registered_models(f"name = '{self.name}'"))
+
+    def _aliased(self) -> int | None:
+        number = self.client.get_registered_model(self.name).aliases.get(ALIAS) if self._exists() else None
+        return int(number) if number else None
+
+    def _versions(self) -> list["ModelVersion"]:
+        return self.client.search_model_versions(f"name = '{self.name}'")
+
+    def _find(self, number: int | None) -> "ModelVersion | None":
+        return (
+            next((each for each in self._versions() if int(each.version) == number), None) if number else None
+        )
+
+    def _is_ours(self, version: "ModelVersion") -> bool:
+        if not version.run_id or version.run_id in self.ledger.fits:
+            return bool(version.run_id)
+        run = self.client.get_run(version.run_id)
+        kept_here = str(run.info.artifact_uri).startswith(f"{artifacts_uri(self.home)}/")
+        if ours := kept_here or self.has_run(run.data.tags.get("dagster.run_id", "")):
+            self._keep(fits=[*self.ledger.fits, version.run_id])
+        return ours
+
+    def _rename(self) -> None:
+        if any(map(self._is_ours, self._versions())):
+            note(
+                "warning",
+                f"The champion of {self.name} in MLflow is another home's, so this book's {self.ledger.task} model "
+                "was trained afresh under a new name. Its versions start again from 1.",
+            )
+        self._keep(name=f"{self.book}-{self.ledger.task}-{uuid.uuid4().hex[:8]}", promoted=None)
+
+    def _keep(self, **changes: object) -> None:
+        self.ledger = self.ledger.model_copy(update=changes)
+        self.ledger.write(self.home, self.book)

@@ -1,12 +1,13 @@
 """One step of a run, with the lake, MLflow and any workers around it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 
 from resources.books import BookFiles
+from resources.inbox import fingerprint
 from resources.lake import BookStore, Staging
 from resources.registry import Registry
 from resources.tracking import TrackedRun, track
@@ -17,13 +18,17 @@ from rollrate.spread import in_turn
 from rollrate.steps.graph import needs
 from rollrate.steps.run import Outcome, run_step
 from rollrate.steps.step import Context, Folders, Step
+from rollrate.steps.tapes import raw
 from rollrate.storage.manifest import Entry
 from rollrate.storage.results import StoredResults
 
 
 class StoredStep:
-    def __init__(self, step: Step, store: BookStore, files: BookFiles, run_id: str) -> None:
+    def __init__(
+        self, step: Step, store: BookStore, files: BookFiles, run_id: str, has_run: Callable[[str], bool]
+    ) -> None:
         self.step, self.store, self.run_id, self.retrain = step, store, run_id, files.retrain
+        self.has_run = has_run
         self.source, draft = files.source(store), store.draft()
         for need in needs(step):
             if need.name not in draft.steps or draft.is_stale(need.name):
@@ -46,6 +51,7 @@ class StoredStep:
         started, staging = time.monotonic(), Staging(self.store.root, self.step.name)
         shared = partial(spread, folder=self.store.root) if broker() else in_turn
         context = Context(self.settings, self._folders(), self._track, self._registry, shared, self.retrain)
+        files = fingerprint(context.folders.tapes) if self.step is raw else None
         try:
             outcome = run_step(self.step, self.results, context, self._last, staging)
         except BaseException:
@@ -65,6 +71,7 @@ class StoredStep:
             dagster_run=self.run_id,
             mlflow_runs=[run.id for run in self.tracked],
             promoted={task: each.promoted for task, each in self.registries.items() if each.promoted},
+            files=files,
             built_at=datetime.now(UTC),
             seconds=round(time.monotonic() - started, 2),
         )
@@ -100,7 +107,7 @@ class StoredStep:
 
     def _registry(self, task: str) -> Registry:
         if task not in self.registries:
-            self.registries[task] = Registry(self.store.home, self.store.book, task)
+            self.registries[task] = Registry(self.store.home, self.store.book, task, self.has_run)
         return self.registries[task]
 
     @contextmanager

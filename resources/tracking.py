@@ -1,14 +1,16 @@
 """MLflow: a run for every fit, tied to the Dagster run and to the files behind it."""
 
+import hashlib
+import itertools
 import logging
 import math
 import os
 import re
 import shutil
 import sqlite3
+import sys
 import tempfile
 import time
-import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -18,18 +20,21 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from rollrate.errors import TooLittleData
+from resources.databases import prepare_mlflow, sqlite_uri
+from resources.links import local_url
+from rollrate.errors import RunFailed, TooLittleData
 from rollrate.models.learning import serving
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.tracking import FitLog
 from rollrate.report.images import fit_images
 from rollrate.storage.home import Home, write_atomically
+from rollrate.storage.status import brief
 from rollrate.tables import Frames
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Experiment
 
-PORTS = {"ROLLRATE_DAGSTER_PORT": 3000, "ROLLRATE_MLFLOW_PORT": 5000}
 QUIET_MLFLOW = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "DO_NOT_TRACK": "true",
@@ -48,47 +53,69 @@ _PATH_COLUMNS = (
 )
 
 
-def local_url(variable: str) -> str:
-    return f"http://127.0.0.1:{os.environ.get(variable, PORTS[variable])}"
-
-
 def tracking_uri(home: Home) -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or _sqlite_uri(_database(home))
+    return os.environ.get("MLFLOW_TRACKING_URI") or sqlite_uri(_database(home))
+
+
+def store_id(home: Home) -> str:
+    """Tells the MLflow in use from any other that the home has used."""
+    return (
+        "own"
+        if _is_own(home)
+        else hashlib.sha256(brief(tracking_uri(home)).rstrip("/").encode()).hexdigest()[:8]
+    )
+
+
+def artifacts_uri(home: Home) -> str:
+    """Where fits' files are kept, unless a server keeps them."""
+    return (home.path / "mlflow" / "artifacts").as_uri()
 
 
 def _database(home: Home) -> Path:
     return home.path / "mlflow" / "mlflow.db"
 
 
-def _sqlite_uri(path: Path) -> str:
-    return "sqlite:///" + str(path).replace("%", "%25").replace("?", "%3F")
+def _is_own(home: Home) -> bool:
+    return tracking_uri(home) == sqlite_uri(_database(home))
 
 
 def connect(home: Home) -> "MlflowClient":
     os.environ.update(QUIET_MLFLOW)
+    # By default MLflow waits four minutes for a server that is down, at every call.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
     import mlflow
 
     for name in ("mlflow", "alembic"):
         logging.getLogger(name).setLevel(logging.ERROR)
     (home.path / "mlflow").mkdir(exist_ok=True)
-    # Two processes must not both create the database.
+    # Two processes must not both create or migrate the database.
     with home.lock(".mlflow"):
-        if not os.environ.get("MLFLOW_TRACKING_URI") and not _database(home).exists():
-            # MLflow cannot resume making its tables, so the database appears whole or not at all.
-            for leftover in (home.path / "mlflow").glob(".new-*"):
-                leftover.unlink()
-            new = home.path / "mlflow" / f".new-{uuid.uuid4().hex}"
-            mlflow.MlflowClient(_sqlite_uri(new), _sqlite_uri(new))
-            new.rename(_database(home))
+        if _is_own(home):
+            prepare_mlflow(home, _database(home))
         client = mlflow.MlflowClient(tracking_uri(home), tracking_uri(home))
         _follow_move(home)
         return client
 
 
+@contextmanager
+def explaining_mlflow() -> Iterator[None]:
+    """Turn MLflow's errors into a message for the user."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, getattr(sys.modules.get("mlflow.exceptions"), "MlflowException", ())):
+            raise
+        given = os.environ.get("MLFLOW_TRACKING_URI")
+        where = "the server that MLFLOW_TRACKING_URI names" if given else "mlflow/mlflow.db in the home"
+        raise RunFailed(
+            f"MLflow could not be used. Check {where}, and run the book again. It said: {brief(str(error), 400)}"
+        ) from error
+
+
 def _follow_move(home: Home) -> None:
     """MLflow stores absolute paths. In a home that was moved or copied, point them at the present place."""
     marker, database = home.path / "mlflow" / "location.txt", _database(home)
-    here = (home.path / "mlflow" / "artifacts").as_uri()
+    here = artifacts_uri(home)
     before = marker.read_text() if marker.exists() else None
     if before and before != here and database.exists():
         with closing(sqlite3.connect(database, timeout=60)) as db, db:
@@ -103,11 +130,28 @@ def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
     if not (home.path / "mlflow").exists():
         return
     client = connect(home)
-    if experiment := client.get_experiment_by_name(book):
+    if experiment := _experiment(home, client, book)[1]:
         left = f"tags.`dagster.run_id` = '{dagster_run}' AND attributes.status = 'RUNNING'"
         for run in client.search_runs([experiment.experiment_id], left):
             client.set_terminated(run.info.run_id, "FAILED")
             shutil.rmtree(home.path / "mlflow" / "artifacts" / book / run.info.run_id, ignore_errors=True)
+
+
+def _experiment(home: Home, client: "MlflowClient", book: str) -> tuple[str, "Experiment | None"]:
+    """The name of the book's experiment, and the experiment if it exists.
+
+    One that keeps its files anywhere else, as MLflow's own `Default` and another home's do, is passed over.
+    """
+    for number in itertools.count(1):
+        name = book if number == 1 else f"{book} ({number})"
+        found = client.get_experiment_by_name(name)
+        if not found or _is_server(client) or found.artifact_location.startswith(f"{artifacts_uri(home)}/"):
+            break
+    return name, found
+
+
+def _is_server(client: "MlflowClient") -> bool:
+    return client.tracking_uri.startswith("http")
 
 
 def _key(name: str) -> str:
@@ -115,13 +159,16 @@ def _key(name: str) -> str:
 
 
 class TrackedRun(FitLog):
-    def __init__(self, client: "MlflowClient", experiment: str, run_id: str) -> None:
-        self.client, self.experiment, self.id = client, experiment, run_id
+    def __init__(self, home: Home, client: "MlflowClient", experiment: str, run_id: str) -> None:
+        self.home, self.client, self.experiment, self.id = home, client, experiment, run_id
 
     @property
     def url(self) -> str:
-        uri = self.client.tracking_uri
-        server = uri.rstrip("/") if uri.startswith("http") else local_url("ROLLRATE_MLFLOW_PORT")
+        server = (
+            brief(self.client.tracking_uri).rstrip("/")
+            if _is_server(self.client)
+            else local_url(self.home, "mlflow")
+        )
         return f"{server}/#/experiments/{self.experiment}/runs/{self.id}"
 
     def params(self, values: Mapping[str, Any]) -> None:
@@ -188,23 +235,21 @@ def track(
 ) -> Iterator[TrackedRun]:
     """A run in the book's experiment. It is marked failed if the block fails, and removed if the fit is skipped."""
     client = connect(home)
-    found = client.get_experiment_by_name(book)
+    title, found = _experiment(home, client, book)
     if found and found.lifecycle_stage == "deleted":
         client.restore_experiment(found.experiment_id)
-    local = (
-        None
-        if client.tracking_uri.startswith("http")
-        else (home.path / "mlflow" / "artifacts" / book).as_uri()
-    )
-    experiment = found.experiment_id if found else client.create_experiment(book, local, _EXPERIMENT_TAGS)
-    link = f"{local_url('ROLLRATE_DAGSTER_PORT')}/runs/{tags['dagster.run_id']}"
+    local = None if _is_server(client) else (home.path / "mlflow" / "artifacts" / book).as_uri()
+    experiment = found.experiment_id if found else client.create_experiment(title, local, _EXPERIMENT_TAGS)
+    link = f"{local_url(home, 'dagster')}/runs/{tags['dagster.run_id']}"
     tags = tags | {
         "book": book,
         "dagster.url": link,
         "mlflow.note.content": f"Built by [this Dagster run]({link}).",
     }
     tags |= {f"sha256.{_key(file)}": sha256 for file, sha256 in list(files.items())[:_HASHES_AS_TAGS]}
-    run = TrackedRun(client, experiment, client.create_run(experiment, run_name=name, tags=tags).info.run_id)
+    run = TrackedRun(
+        home, client, experiment, client.create_run(experiment, run_name=name, tags=tags).info.run_id
+    )
     try:
         client.log_dict(run.id, files, "input_hashes.json")
         yield run

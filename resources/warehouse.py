@@ -10,12 +10,16 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
+from rollrate import system
 from rollrate.storage.home import Home
 from rollrate.storage.lineage import LINEAGE, NOTES, lineage_of, notes_of
 from rollrate.storage.manifest import StoredTable, published_books
+from rollrate.storage.status import recorded_failure
 
 # Extensions would be downloaded, and nothing may leave the machine.
 OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
+# BI drivers and most notebooks have it.
+_READ_BY_DUCKDB_1 = {"storage_compatibility_version": "v1.0.0"}
 
 
 def quoted(text: object) -> str:
@@ -29,6 +33,19 @@ def unglobbed(path: Path) -> str:
 
 def build_warehouse(home: Home) -> None:
     """The caller holds the warehouse's lock."""
+    building = home.path / ".warehouse-building.duckdb"
+    for leftover in home.path.glob(f"{building.name}*"):
+        if leftover.is_file():
+            leftover.unlink()
+    with duckdb.connect(building, config=OFFLINE | _READ_BY_DUCKDB_1) as db:
+        fill_warehouse(db, home)
+    # A log that a notebook left for the old file must not be replayed into the new one.
+    home.warehouse.with_name(f"{home.warehouse.name}.wal").unlink(missing_ok=True)
+    system.replace(building, home.warehouse)
+
+
+def fill_warehouse(db: duckdb.DuckDBPyConnection, home: Home) -> None:
+    """Make every book's published tables in an empty database."""
     books = published_books(home)
     tables: dict[str, dict[str, StoredTable]] = defaultdict(dict)
     for book, manifest in books.items():
@@ -36,26 +53,19 @@ def build_warehouse(home: Home) -> None:
             for name, stored in entry.tables.items():
                 tables[name][book] = stored
 
-    building = home.path / ".warehouse-building.duckdb"
-    for leftover in home.path.glob(f"{building.name}*"):
-        if leftover.is_file():
-            leftover.unlink()
-    with duckdb.connect(building, config=OFFLINE) as db:
-        db.begin()
-        db.execute(f"CREATE MACRO lake_file(part) AS {_home_expression(home)} || 'lake/' || part")
-        for name, by_book in tables.items():
-            selects = (_select(book, stored) for book, stored in by_book.items())
-            kind = "VIEW" if any(stored.large for stored in by_book.values()) else "TABLE"
-            db.execute(f'CREATE {kind} "{name}" AS {" UNION ALL BY NAME ".join(selects)}')
-        for table, describe in ((NOTES, notes_of), (LINEAGE, lineage_of)):
-            rows = pl.concat(
-                describe(m).select(pl.lit(book).alias("book"), pl.all()) for book, m in books.items()
-            )
-            db.from_arrow(rows.to_arrow()).create(table.name)
-        db.commit()
-    # A log that a notebook left for the old file must not be replayed into the new one.
-    home.warehouse.with_name(f"{home.warehouse.name}.wal").unlink(missing_ok=True)
-    building.replace(home.warehouse)
+    db.begin()
+    db.execute(f"CREATE MACRO lake_file(part) AS {_home_expression(home)} || 'lake/' || part")
+    for name, by_book in tables.items():
+        selects = (_select(book, stored) for book, stored in by_book.items())
+        kind = "VIEW" if any(stored.large for stored in by_book.values()) else "TABLE"
+        db.execute(f'CREATE {kind} "{name}" AS {" UNION ALL BY NAME ".join(selects)}')
+    failed = {book: [failure.text(book)] for book in books if (failure := recorded_failure(home, book))}
+    notes = {book: notes_of(manifest, failed.get(book, ())) for book, manifest in books.items()}
+    lineage = {book: lineage_of(manifest) for book, manifest in books.items()}
+    for table, frames in ((NOTES, notes), (LINEAGE, lineage)):
+        rows = pl.concat(frame.select(pl.lit(book).alias("book"), pl.all()) for book, frame in frames.items())
+        db.from_arrow(rows.to_arrow()).create(table.name)
+    db.commit()
 
 
 def _select(book: str, stored: StoredTable) -> str:

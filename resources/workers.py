@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl, quote, urlencode
 
 from filelock import FileLock, Timeout
 
@@ -27,7 +28,15 @@ SHARE_TASK = "rollrate.share"
 
 
 def broker() -> str | None:
-    return os.environ.get(BROKER_VARIABLE) or None
+    """The broker's address. With TLS, its certificate is checked unless the address says otherwise."""
+    url = os.environ.get(BROKER_VARIABLE)
+    if not url or not url.startswith("rediss://"):
+        return url or None
+    address, _, query = url.partition("?")
+    options = dict(parse_qsl(query))
+    # Celery demands this option and advises CERT_REQUIRED, which redis-py refuses. Both take `required`.
+    options["ssl_cert_reqs"] = options.get("ssl_cert_reqs", "required").lower().removeprefix("cert_")
+    return f"{address}?{urlencode(options, safe='/', quote_via=quote)}"
 
 
 def on_worker() -> bool:
@@ -53,8 +62,13 @@ def celery_app() -> Any:
     try:
         with redis.Redis.from_url(url, socket_connect_timeout=10) as server:
             server.ping()
-    except (redis.RedisError, ValueError) as error:
-        raise InputError(f"{BROKER_VARIABLE} names no Redis server that answers: {error}") from None
+    except (redis.RedisError, ValueError, TypeError) as error:
+        hint = (
+            " Name its issuer's certificate with ?ssl_ca_certs=FILE."
+            if "CERTIFICATE_VERIFY" in str(error)
+            else ""
+        )
+        raise InputError(f"{BROKER_VARIABLE} names no Redis server that answers: {error}{hint}") from None
     return make_app({"broker": url, "backend": url, "config_source": DEFAULT_CONFIG})
 
 

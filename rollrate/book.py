@@ -21,6 +21,7 @@ from rollrate.storage.home import Home, book_name
 from rollrate.storage.lineage import LINEAGE, NOTES, lineage_of, notes_of
 from rollrate.storage.manifest import published_book
 from rollrate.storage.results import Results, StoredResults
+from rollrate.storage.status import troubles
 from rollrate.tapes.mapping.frames import write_frame
 
 T = TypeVar("T")
@@ -171,7 +172,8 @@ def open_book(name: str, home: Folder | None = None) -> Book:
     [1]
     """
     place = Home.locate(Path(home) if home else None)
-    return Book(StoredResults(place, name, published_book(place, name)))
+    results = StoredResults(place, name, published_book(place, name))
+    return Book(results, [Note("warning", trouble.text) for trouble in troubles(place, name)])
 
 
 def _in_memory(

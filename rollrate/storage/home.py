@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
+from rollrate import system
 from rollrate.errors import InputError
 from rollrate.settings import HOME_MARKER
 
@@ -19,11 +20,22 @@ HOME_VARIABLE = "ROLLRATE_HOME"
 
 def book_name(text: str) -> str:
     """A name that is safe as a folder, a Dagster partition and an MLflow name."""
-    return re.sub(r"[^\w.-]+|\.{2,}", "-", text).strip("-.")[:80] or "book"
+    return re.sub(r"[^\w.-]+|\.{2,}", "-", text).strip("-.")[:80].rstrip("-.") or "book"
 
 
-def misnamed(text: str) -> str:
-    return f'"{text}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(text)}.'
+def name_fault(home: "Home", name: str) -> str:
+    """Why the name cannot be a new book's on every system, or nothing if it can or the book exists."""
+    books = home.books()
+    if name in books:
+        return ""
+    if name != book_name(name):
+        return f'"{name}" cannot name a book. Use letters, digits, dots and dashes, as in {book_name(name)}.'
+    if system.is_reserved(name):
+        return (
+            f'"{name}" cannot name a book, because Windows keeps it for a device. Use book-{name} or another.'
+        )
+    twin = next((book for book in books if book.casefold() == name.casefold()), None)
+    return f'"{name}" differs only in case from the book {twin}. Use that name, or another.' if twin else ""
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -35,7 +47,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        system.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -51,7 +63,7 @@ class Home:
         marker = home.path / HOME_MARKER
         if marker.exists():
             try:
-                version = int(json.loads(marker.read_text())["format"])
+                version = int(json.loads(marker.read_bytes())["format"])
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{marker} is damaged. Restore it from a copy of the home.") from None
             if version > FORMAT_VERSION:
@@ -93,6 +105,10 @@ class Home:
     def warehouse(self) -> Path:
         return self.path / "warehouse.duckdb"
 
+    def books(self) -> list[str]:
+        """Every book that a run has begun, whether or not it has results."""
+        return sorted(path.name for path in self.lake.glob("*/") if not path.name.startswith("."))
+
     def report(self, book: str) -> Path:
         return self.path / "reports" / book / "index.html"
 
@@ -101,7 +117,15 @@ class Home:
         (self.lake / ".locks").mkdir(parents=True, exist_ok=True)
         return FileLock(self.lake / ".locks" / name)
 
+    def is_locked(self, name: str) -> bool:
+        """False also in a home that may only be read, where that cannot be asked."""
+        try:
+            with self.lock(name).acquire(timeout=0):
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout)
+
     def portable(self, path: Path) -> str:
         """A path that still holds if the home is moved. `home.path / it` gives it back."""
         path = path.resolve()
-        return str(path.relative_to(self.path) if path.is_relative_to(self.path) else path)
+        return (path.relative_to(self.path) if path.is_relative_to(self.path) else path).as_posix()

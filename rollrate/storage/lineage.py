@@ -1,5 +1,7 @@
 """The tables that say what qualifies a book's results, and which run built them."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from rollrate.storage.manifest import Manifest
@@ -28,8 +30,10 @@ LINEAGE = Table(
 )
 
 
-def notes_of(manifest: Manifest) -> pl.DataFrame:
-    rows = [(step, note.text, note.kind) for step, entry in manifest.steps.items() for note in entry.notes]
+def notes_of(manifest: Manifest, troubles: Sequence[str] = ()) -> pl.DataFrame:
+    """The `troubles` come first, as warnings of the step `run`."""
+    rows = [("run", text, "warning") for text in troubles]
+    rows += [(step, note.text, note.kind) for step, entry in manifest.steps.items() for note in entry.notes]
     return pl.DataFrame(rows, schema=NOTES.schema, orient="row")
 
 

@@ -13,7 +13,7 @@ from rollrate.notes import Note
 from rollrate.settings.base import suggest
 from rollrate.storage.home import Home, write_atomically
 
-PUBLISHED = "published.json"
+PUBLISHED, DRAFT = "published.json", "draft.json"
 
 
 class Source(BaseModel):
@@ -47,6 +47,8 @@ class Entry(BaseModel):
     mlflow_runs: list[str] = []
     promoted: dict[str, int] = {}
     """Task = the registered version that becomes its champion when this is published."""
+    files: str | None = None
+    """For the step that reads the tapes, the fingerprint that their folder had."""
     built_at: datetime
     seconds: float
 
@@ -70,7 +72,10 @@ class Manifest(BaseModel):
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        return cls.model_validate_json(path.read_bytes()) if path.exists() else cls()
+        try:
+            return cls.model_validate_json(path.read_bytes())
+        except FileNotFoundError:
+            return cls()
 
     def write(self, path: Path) -> None:
         write_atomically(path, self.model_dump_json(indent=1).encode())
@@ -78,6 +83,10 @@ class Manifest(BaseModel):
     @property
     def folders(self) -> set[str]:
         return {entry.folder for entry in self.steps.values()}
+
+    @property
+    def built_at(self) -> datetime | None:
+        return max((entry.built_at for entry in self.steps.values()), default=None)
 
     def step_of(self, table: str) -> str | None:
         return next((name for name, entry in self.steps.items() if table in entry.tables), None)

@@ -1,0 +1,89 @@
+"""How each book of a home stands, and the warnings that go with its results."""
+
+import sys
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from resources.inbox import fingerprint, survey
+from rollrate.allowance.ecl import ALLOWANCE
+from rollrate.errors import InputError
+from rollrate.settings import HOME_MARKER
+from rollrate.storage.home import Home
+from rollrate.storage.manifest import PUBLISHED, Manifest
+from rollrate.storage.results import StoredResults
+from rollrate.storage.status import standing_failure, troubles
+
+UI_LOCK = ".ui"
+_COLUMNS = ("book", "cut-off", "allowance", "last run (UTC)", "state")
+
+
+def warn_of_troubles(home: Home, books: Iterable[str]) -> list[str]:
+    """Print whatever keeps these books' results from being up to date, and return it."""
+    texts = list(dict.fromkeys(trouble.text for book in books for trouble in troubles(home, book)))
+    for text in texts:
+        print(f"warning: {text}", file=sys.stderr)
+    return texts
+
+
+def print_status(home: Home) -> None:
+    if not (home.path / HOME_MARKER).exists():
+        raise InputError(f"{home.path} is not a home yet. Make it one with `rollrate run`, or check --home.")
+    folders, unread = survey(home)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in _COLUMNS:
+        table.add_column(name, justify="right" if name == "allowance" else "left", overflow="fold")
+    remarks = []
+    for book in sorted({*home.books(), *folders}):
+        manifest = Manifest.read(home.lake / book / PUBLISHED)
+        failure = standing_failure(home, book)
+        state, remark = ("failed", "") if failure else _state(home, book, manifest, folders.get(book))
+        times = [at for at in (manifest.built_at, failure and failure.at) if isinstance(at, datetime)]
+        last = f"{max(times):%Y-%m-%d %H:%M}" if times else "never"
+        cells = (book, *_figures(StoredResults(home, book, manifest)), last)
+        running = home.is_locked(book)
+        table.add_row(*map(Text, cells), Text("running" if running else state, "red" if failure else ""))
+        remarks += [*(trouble.text for trouble in troubles(home, book)), "" if running else remark]
+    if table.row_count:
+        Console(width=None if sys.stdout.isatty() else 100_000).print(table)
+    else:
+        print(f"{home.path} has no books.")
+    watching = (
+        "is watching the inbox" if home.is_locked(UI_LOCK) else "is not running, so the inbox is not watched"
+    )
+    for text in filter(None, dict.fromkeys([*remarks, *unread, f"`rollrate ui` {watching}."])):
+        print(f"\n{text}")
+
+
+def _state(home: Home, book: str, manifest: Manifest, inbox: Path | None) -> tuple[str, str]:
+    """A word for a book that has no failure, and any sentence that explains it."""
+    if not manifest.source or "raw" not in manifest.steps:
+        empty = inbox and not fingerprint(inbox)
+        return ("no tapes", f"inbox/{inbox.name} holds no tape.") if inbox and empty else ("waiting", "")
+    folder, read = home.path / manifest.source.folder, manifest.steps["raw"].files
+    if read and read != fingerprint(folder):
+        return "files changed", f"The files in {folder} have changed since {book} was built from them."
+    if "report" not in manifest.steps or any(map(manifest.is_stale, manifest.steps)):
+        return "partial", f"Some tables of {book} are missing or out of date. Run it without --until."
+    return "behind" if troubles(home, book) else "ok", ""
+
+
+def _figures(results: StoredResults) -> tuple[str, str]:
+    """The cut-off and the allowance. One that is not there, or is out of date, is never shown as a figure."""
+    try:
+        cut_off = f"{results.facts.cut_off:%Y-%m}"
+    except InputError:
+        return "-", "-"
+    try:
+        if results.skipped(ALLOWANCE):
+            return cut_off, "skipped"
+        amounts = results.read(ALLOWANCE)["allowance"]
+    except InputError:
+        return cut_off, "-"
+    total = f"{amounts.sum():,.0f} {results.facts.currency or ''}".strip()
+    return cut_off, "withheld" if amounts.has_nulls() else total
