@@ -37,7 +37,7 @@ bench-scale: install
 docs: install
 	$(BIN)/python -m pipelines.reference docs
 
-# Pins the newest versions that pyproject.toml allows, other than torch's.
+# Pins the newest versions that pyproject.toml allows, other than torch's. Raise its minimums to match.
 lock:
 	$(PYTHON) -m venv --clear .venv-lock
 	.venv-lock/bin/pip install --quiet "$$(grep ^torch== requirements.lock)" --editable ".[celery,dev]"

@@ -6,7 +6,7 @@ from rollrate.synthetic import write_book
 from tests.support import book_in, sample
 
 # Tests must not write to the developer's own home or tracking server.
-for variable in ("ROLLRATE_HOME", "DAGSTER_HOME", "MLFLOW_TRACKING_URI"):
+for variable in ("ROLLRATE_HOME", "DAGSTER_HOME", "MLFLOW_TRACKING_URI", "ROLLRATE_ON_FAILURE"):
     os.environ.pop(variable, None)
 
 

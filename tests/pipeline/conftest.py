@@ -1,8 +1,10 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
+from pipelines import cli
 from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 
@@ -23,6 +25,21 @@ def home(tmp_path, monkeypatch):
         monkeypatch.setenv(variable, "")
         monkeypatch.delenv(variable)
     return Home.locate(tmp_path / "home [1]")
+
+
+@pytest.fixture
+def command(home, monkeypatch, capsys):
+    """Runs the command line on the home, in this process, and gives its `status`, `out` and `err`."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["rollrate", *map(str, arguments), "--home", str(home.path)])
+        with pytest.raises(SystemExit) as end:
+            cli.main()
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=end.value.code, out=out, err=err)
+
+    return run
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 """Compare homes, and wait for the processes that work in them."""
 
+import shlex
 import socket
+import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import duckdb
 import polars as pl
@@ -44,3 +47,27 @@ def wait_for(condition, seconds=600):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(1)
     return result
+
+
+def keeping(file):
+    """A command for failures that adds the book's name and the message to a file."""
+    script = (
+        "import os, sys; print(os.environ['ROLLRATE_BOOK'], sys.stdin.read(), file=open(sys.argv[1], 'a'))"
+    )
+    return shlex.join([sys.executable, "-c", script, str(file)])
+
+
+def descendants(pid):
+    """The ids of all the processes that one has started, on Linux."""
+    children = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            children += map(int, listing.read_text().split())
+    return [each for child in children for each in (child, *descendants(child))]
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[0] != "Z"
+    except OSError:
+        return False

@@ -15,6 +15,7 @@ from pipelines.runner import run_book
 from resources.lake import BookStore
 from resources.tracking import connect
 from rollrate.storage.home import Home
+from rollrate.storage.status import troubles
 from rollrate.synthetic import write_book
 from tests.pipeline.homes import assert_same, results
 from tests.pipeline.victim import run_until_killed
@@ -60,7 +61,9 @@ def test_a_run_killed_at_ten_points_leaves_whole_tables_and_the_next_gives_the_s
     for tenth in range(10):
         point = int(changes * (tenth + 0.3) / 10)
         assert killed(home, folder / "tapes", None, point) == point
-        assert_same(results(home, "a"), before)
+        found = results(home, "a")
+        assert_same(found | {"notes": found["notes"].filter(pl.col("step") != "run")}, before)
+        assert "ended without finishing" in troubles(home, "a")[0].text
         assert not home.report("a").exists()
 
     killed(home, folder / "tapes", None, 0)

@@ -1,9 +1,12 @@
 """What readers of a home see, whatever happens to a run."""
 
 import json
+import re
 import shutil
+import struct
 import subprocess
 import sys
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -39,6 +42,23 @@ def test_a_run_succeeds_while_another_process_holds_the_warehouse(home, tapes, t
         assert query(home, COUNTS) == [(25, 25)]
         # The notebook goes on seeing the whole of the earlier run.
         assert notebook.communicate("\n")[0] == "(40, 40)\n"
+
+
+def test_the_warehouse_is_in_the_storage_format_that_duckdb_1_0_reads(home, tapes):
+    run_book(home, "a", "panel", folder=tapes)
+    assert struct.unpack_from("<4sQ", home.warehouse.read_bytes(), 8) == (b"DUCK", 64)
+
+
+def test_the_manuals_way_to_read_the_warehouse_shows_each_runs_results(home, tapes, tmp_path, capsys):
+    manual = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    cell = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
+    cell = cell.replace('"rollrate-home/warehouse.duckdb"', repr(str(home.warehouse)))
+    cell, notebook = re.sub(r'"SELECT .*"', '"SELECT count(DISTINCT loan_id) FROM panel"', cell), {}
+    other = other_tapes(tmp_path)
+    for folder, loans in ((tapes, "40"), (other, "25"), (tapes, "40")):
+        run_book(home, "a", "panel", folder=folder)
+        exec(cell, notebook)
+        assert loans in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -3,17 +3,18 @@
 import json
 import os
 import shutil
-import socket
+import signal
 import subprocess
 import sys
 import urllib.request
+from contextlib import contextmanager
 
 import pytest
 
 from pipelines.instance import open_instance
 from rollrate.storage.home import Home
-from tests.pipeline.homes import free_ports, wait_for
-from tests.support import browser_page, query
+from tests.pipeline.homes import descendants, free_ports, is_alive, keeping, wait_for
+from tests.support import browser_page, query, rollrate
 
 
 @pytest.fixture
@@ -21,34 +22,55 @@ def home(home):
     return Home.locate(home.path.with_name("home"))
 
 
-@pytest.fixture
-def ui(home):
-    port, mlflow_port = free_ports(2)
-    command = [
-        sys.executable,
-        "-m",
-        "pipelines",
-        "ui",
-        "--home",
-        home.path,
-        "--port",
-        port,
-        "--mlflow-port",
-        mlflow_port,
-    ]
-    environment = os.environ | {"ROLLRATE_QUIET_SECONDS": "8"}
-    with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, text=True, env=environment
-    ) as server:
+@contextmanager
+def serving(home, *options):
+    """Gives the process, its two addresses, and a function that waits for it to print some text."""
+    ports, log = free_ports(2), home.path.with_name("terminal.log")
+    command = ["ui", "--home", home.path, "--port", ports[0], "--mlflow-port", ports[1], *options]
+    environment = os.environ | {"ROLLRATE_QUIET_SECONDS": "4"}
+
+    def printed(text):
+        wait_for(lambda: text in log.read_text() or server.poll() is not None, 300)
+        return text in log.read_text()
+
+    with (
+        log.open("w") as terminal,
+        subprocess.Popen(
+            [sys.executable, "-m", "pipelines", *map(str, command)], stdout=terminal, env=environment
+        ) as server,
+    ):
         try:
-            assert any("Ctrl+C" in line for line in server.stdout)
-            yield f"http://127.0.0.1:{port}", f"http://127.0.0.1:{mlflow_port}"
+            assert printed("Ctrl+C")
+            started = descendants(server.pid)
+            yield server, [f"http://127.0.0.1:{port}" for port in ports], printed
         finally:
             server.terminate()
-        assert server.wait(120) == 0
-    for number in (port, mlflow_port):
-        with socket.socket() as probe:
-            assert probe.connect_ex(("127.0.0.1", number)) != 0
+    try:
+        wait_for(lambda: not any(map(is_alive, started)), 60)
+    finally:
+        for pid in filter(is_alive, started):
+            os.kill(pid, signal.SIGKILL)
+
+
+@pytest.fixture
+def ui(home):
+    with serving(home) as (server, addresses, _):
+        yield addresses
+    assert server.returncode == 0
+
+
+def test_a_failed_delivery_is_announced_and_closing_the_terminal_ends_the_servers(home, tmp_path):
+    (home.create().inbox / "drop").mkdir()
+    (home.inbox / "drop" / "notes.csv").write_text("a,b\n1,2\n")
+    with serving(home, "--on-failure", keeping(alerts := tmp_path / "alerts")) as (server, _, printed):
+        assert printed("retrained on the first of each month")
+        assert printed("notes.csv is in no known layout")
+        wait_for(lambda: alerts.exists() and "notes.csv is in no known layout" in alerts.read_text(), 60)
+        assert "is watching the inbox" in rollrate("status", home=home.path).stdout
+        second = rollrate("ui", home=home.path)
+        assert (second.returncode, "already running" in second.stderr) == (2, True)
+        server.send_signal(signal.SIGHUP)
+        server.wait(60)
 
 
 def test_a_drop_starts_one_run_and_an_asset_can_be_materialised_in_the_browser(home, tapes, ui):

@@ -145,3 +145,49 @@ def test_a_broker_that_does_not_answer_is_refused(tmp_path, monkeypatch):
         with pytest.raises(InputError, match="no Redis server that answers") as error:
             list(spread([int, int], tmp_path))
     assert "secret" not in str(error.value)
+
+
+@pytest.fixture(scope="module")
+def over_tls(tmp_path_factory):
+    """The address of a Redis server that speaks only TLS, and the file of its certificate."""
+    pytest.importorskip("dagster_celery")
+    if not (shutil.which("redis-server") and shutil.which("openssl")):
+        pytest.skip("redis-server or openssl is not installed")
+    root, [port] = tmp_path_factory.mktemp("tls"), free_ports(1)
+    key, certificate = root / "key.pem", root / "certificate.pem"
+    signing = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([*signing.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    redis = f"redis-server --bind 127.0.0.1 --port 0 --tls-port {port} --tls-auth-clients no".split()
+    files = ["--tls-cert-file", certificate, "--tls-key-file", key, "--dir", root, "--save", ""]
+    with running([*redis, *files], root / "redis.log"):
+        wait_for(lambda: "Ready to accept" in (root / "redis.log").read_text(), 30)
+        yield f"rediss://127.0.0.1:{port}/0", certificate
+
+
+@pytest.mark.parametrize("option", ["", "&ssl_cert_reqs=CERT_REQUIRED"])
+def test_a_run_goes_to_a_worker_over_tls(over_tls, tapes, tmp_path, option):
+    environment = os.environ | {"ROLLRATE_BROKER": "{}?ssl_ca_certs={}".format(*over_tls) + option}
+    home, log = Home.locate(tmp_path / "home"), tmp_path / "worker.log"
+    command = [sys.executable, "-m", "pipelines", "worker", "--home", home.path]
+    with running(command, log, env=environment) as worker:
+        wait_for(lambda: " ready." in log.read_text() or worker.poll() is not None, 120)
+        result = rollrate("run", tapes, "--until", "raw", home=home.path, env=environment)
+        assert result.returncode == 0, result.stderr
+    assert worker.returncode == 0
+    assert "succeeded" in log.read_text()
+
+
+def test_a_broker_whose_certificate_is_unknown_is_refused(over_tls, command, monkeypatch):
+    monkeypatch.setenv("ROLLRATE_BROKER", over_tls[0])
+    result = command("worker")
+    assert (result.status, "ssl_ca_certs=FILE" in result.err) == (2, True)
+
+
+def test_a_worker_that_crashes_exits_1(cluster):
+    home, environment = cluster
+    script = "from celery.worker.consumer import Consumer; Consumer.start = None; import pipelines.__main__"
+    command = [sys.executable, "-c", script, "worker", "--home", home.path]
+    result = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=120, check=False
+    )
+    assert (result.returncode, "Unrecoverable error" in result.stderr) == (1, True), result.stderr
