@@ -112,7 +112,7 @@ def test_an_outage_while_publishing_is_told_truly_and_blocks_nothing(stored, com
     before = query(stored, "SELECT dagster_run FROM lineage WHERE asset = 'panel'")
     with monkeypatch.context() as outage:
         outage.setattr(mlflow.MlflowClient, "set_registered_model_alias", down)
-        result = command("run", folder, "--until", "monthly_forecasts")
+        result = command("run", folder, "--until", "monthly_model")
         assert query(stored, "SELECT dagster_run FROM lineage WHERE asset = 'panel'") != before
         assert "unchanged" not in result.err
         assert (result.status, "are published, but MLflow's alias" in result.err) == (0, True), result.err
@@ -125,7 +125,7 @@ def test_an_outage_while_publishing_is_told_truly_and_blocks_nothing(stored, com
         assert "MLflow's alias" in command("status").out
     assert alias() is None
     run_book(stored, STORED_BOOK, "macro")
-    assert (int(alias()), "MLflow's alias" in command("status").out) == (2, False)
+    assert (int(alias()), "MLflow's alias" in command("status").out) == (3, False)
 
 
 def downgrade_mlflow(database):
