@@ -7,6 +7,8 @@ import zipfile
 
 import pandas as pd
 import pytest
+import xlsxwriter
+from python_calamine import CalamineWorkbook
 
 from rollrate.errors import InputError
 from rollrate.tapes.formats import limits
@@ -80,6 +82,38 @@ def test_too_many_rejected_lines_fail_the_run(tmp_path):
     message = refusal(tape(tmp_path, rows))
     assert "6 of its 100" in message and "line 96" in message and "tape.max_rejected" in message
     assert len(tape(tmp_path, rows, tape={"max_rejected": 0.06})["rejects"]) == 6
+
+
+def with_stray(cell, value="x", sheet="Loans"):
+    """A workbook of the tape, with one more cell. A cell with no value is only formatted."""
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data) as workbook:
+        sheets = {name: workbook.add_worksheet(name) for name in dict.fromkeys(["Loans", sheet])}
+        for row, text in enumerate(TAPE.decode().split()):
+            sheets["Loans"].write_row(row, 0, text.split(","))
+        sheets[sheet].write(cell, value, workbook.add_format({"bold": True}))
+    return data.getvalue()
+
+
+@pytest.mark.parametrize("cell", ["XFD1048576", "AZ1048576", "D1048576", "XFD2"])
+def test_a_stray_cell_is_named_before_its_sheet_is_loaded(tmp_path, monkeypatch, cell):
+    monkeypatch.setattr(CalamineWorkbook, "get_sheet_by_name", None)
+    message = refusal(book_of(tmp_path, with_stray(cell)))
+    assert f"bad.dat/Loans has a cell far from its data: it reaches {cell}," in message
+
+
+def test_a_stray_cell_is_named_in_a_workbook_that_cannot_be_measured_first(tmp_path, monkeypatch):
+    monkeypatch.setattr("rollrate.tapes.formats.workbooks._xlsx_parts", lambda _: {})
+    assert "it reaches AZ50000, but only 3 rows and 5 columns" in refusal(
+        book_of(tmp_path, with_stray("AZ50000"))
+    )
+    assert "a cell far from its data" in refusal(book_of(tmp_path, with_stray("XFD1048576")))
+
+
+def test_far_formatting_and_a_stray_cell_on_an_ignored_sheet_do_no_harm(tmp_path):
+    assert len(book_of(tmp_path, with_stray("XFD1048576", None))["panel"]) == 1
+    write(tmp_path, {"bad.dat": with_stray("XFD1048576", sheet="Notes")})
+    assert len(book_in(tmp_path, mapping=mapping(), tape={"ignore": ["Notes"]})["panel"]) == 1
 
 
 def saved(method, **options):

@@ -1,6 +1,5 @@
 """Text, workbook sheets and Parquet as one thing: numbered records of text cells."""
 
-import io
 import re
 import unicodedata
 from collections import Counter
@@ -16,14 +15,14 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
-from python_calamine import CalamineError, CalamineWorkbook
 
 from rollrate.errors import InputError
 from rollrate.months import from_number
-from rollrate.settings.tapes import Form, TapeSettings, name_matches
+from rollrate.settings.tapes import Form, TapeSettings
 from rollrate.tapes.formats import limits, xml
 from rollrate.tapes.formats.sources import Source, open_sources, seekable
 from rollrate.tapes.formats.text import UNIT_SEPARATOR, Block, text_blocks
+from rollrate.tapes.formats.workbooks import read_sheets
 
 _SAMPLE_ROWS = 200
 _BLOCK_ROWS = 100_000
@@ -112,9 +111,10 @@ def open_grids(path: Path, name: str, settings: TapeSettings) -> Iterator[Grid]:
     for source in open_sources(path, name, settings.ignore):
         form = settings.form(source.name)
         if source.is_workbook:
-            for sheet, blocks, only in _sheets(source, form.decimal or "."):
-                if not any(name_matches(sheet, pattern) for pattern in settings.ignore):
-                    yield Grid(sheet, blocks, settings.form(sheet), "workbook" if only else "sheet")
+            for title, sheet, only in read_sheets(source, settings.ignore):
+                _check_columns(title, sheet.width)
+                blocks = _sheet_blocks(sheet.to_python(skip_empty_area=False), form.decimal or ".")
+                yield Grid(title, blocks, settings.form(title), "workbook" if only else "sheet")
             continue
         with source.open() as stream:
             start = stream.read(200)
@@ -133,24 +133,6 @@ def _check_columns(name: str, count: int) -> None:
             f"{name} has {count:,} columns, and the limit is {limits.COLUMNS:,}. "
             "Check that it is a tape with one record on each line."
         )
-
-
-def _sheets(source: Source, decimal: str) -> Iterator[tuple[str, Iterator[Block], bool]]:
-    """Each filled sheet's name and blocks, and whether it is the workbook's only one."""
-    with seekable(source) as file:
-        try:
-            workbook = CalamineWorkbook.from_filelike(io.BytesIO(file.read()))
-            sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
-        except CalamineError as error:
-            raise InputError(
-                f"{source.name} cannot be opened as a workbook ({error}). Save it again with no password."
-            ) from None
-    sheets = [sheet for sheet in sheets if sheet.end is not None]
-    for sheet in sheets:
-        only = len(sheets) == 1
-        name = source.name if only else f"{source.name}/{sheet.name}"
-        _check_columns(name, sheet.width)
-        yield name, _sheet_blocks(sheet.to_python(skip_empty_area=False), decimal), only
 
 
 def _sheet_blocks(rows: list[list[Any]], decimal: str) -> Iterator[Block]:

@@ -2,6 +2,8 @@
 
 LINE_BYTES = 1 << 20
 COLUMNS = 2_000
+# A sheet may span this many cells however few of them are filled.
+SPARSE_CELLS = 2_000_000
 XML_DEPTH = 50
 ARCHIVE_DEPTH = 6
 ARCHIVE_MEMBERS = 20_000
