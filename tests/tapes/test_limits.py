@@ -34,6 +34,8 @@ BAD = {
     "columns, and the limit": lambda: b"a," * limits.COLUMNS + b"a",
     "nested more than": lambda: nested(limits.ARCHIVE_DEPTH + 1),
     "cut short": lambda: gzip.compress(TAPE)[:-9],
+    "stops in the middle of line 3": lambda: TAPE + b"B,2024-0",
+    "stops in the middle of line 4": lambda: TAPE + b'B,2024-01,"5",C\nC,"2024',
     "holds no tapes": lambda: zipped({"guide.pdf": "x"}),
     "damaged Parquet": lambda: b"PAR1" + TAPE,
     "as a workbook": lambda: zipped({"xl/workbook.xml": "x"}),
@@ -53,6 +55,10 @@ def test_a_bad_file(tmp_path, cause):
 def test_expansion_is_limited(tmp_path, monkeypatch, pack):
     monkeypatch.setattr(limits, "EXPANSION_FLOOR", 1000)
     assert "expands to more than" in refusal(book_of(tmp_path, pack(TAPE + b"\n" * 10**6)))
+
+
+def test_a_footer_with_no_line_end_is_not_half_a_record(tmp_path):
+    assert len(book_of(tmp_path, TAPE + b"1 row exported on Jan 5, 2024")["panel"]) == 1
 
 
 def test_members_are_limited(tmp_path, monkeypatch):

@@ -145,12 +145,8 @@ def main(root, seed):
             if kind == "half-copied":
                 [(name, data)] = files.items()
                 deliver(folder, {name: data[: data.index(b"\n", len(data) // 2) + 40]})
-                wait_for(lambda name=name: is_read(home) or is_refused(home, name))
-                if is_read(home):
-                    said = query(home, "SELECT text FROM notes WHERE kind = 'warning'")
-                    assert any(name in text for (text,) in said), "half a file was read without a word"
-                else:
-                    assert_shown(ui, name)
+                wait_for(lambda name=name: is_refused(home, name))
+                assert_shown(ui, f"{name} is cut short")
             deliver(folder, files)
             how = disturb(ui, chance) if chance.random() < 0.8 else "left alone"
             if kind == "bad file":

@@ -83,7 +83,7 @@ class Cutter:
 
     def cut(self, block: Block) -> tuple[Cells, pl.Series]:
         """The data lines, and for each of them why its fields cannot be trusted, if so."""
-        block = repaired(block, self.layout)
+        block, ended = repaired(block, self.layout), block.ended
         columns, widths = split(block.data, block.separator, sorted(set(self.positions.values())))
         is_data = block.lines >= self.start
         doubtful = np.flatnonzero(is_data & self._doubtful(columns))
@@ -92,10 +92,24 @@ class Cutter:
                 not self._is_note(line, [cell.strip() for cell in text.split(block.separator)])
                 for line, text in block.records[doubtful].iter_rows()
             ]
+        if not ended and is_data[-1] and widths[-1] < self.fewest:
+            self._refuse_if_cut_short(block)
         cells = Cells(block.lines, columns).filter(is_data)
         self.lines += len(block.lines)
         self.not_data += len(block.lines) - len(cells)
         return cells, self._faults(widths[is_data], self._misshapen(block, widths)[is_data])
+
+    def _refuse_if_cut_short(self, block: Block) -> None:
+        """The short last line may be a footer. If it begins as the line above does, it is half a record."""
+        *above, last = (
+            re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", text.split(block.separator)[0]))
+            for text in block.records["text"].tail(2)
+        )
+        if all(shape.startswith(last) for shape in above):
+            raise InputError(
+                f"{self.name} is cut short: it stops in the middle of line {block.lines[-1]:,}. Let the copy "
+                "finish, or copy it again. If the file is whole, delete that line."
+            )
 
     def _misshapen(self, block: Block, widths: NDArray[np.uint32]) -> Mask:
         wrong = (widths < self.fewest) | (widths > self.most)

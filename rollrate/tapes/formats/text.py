@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,8 @@ class Block:
     separator: str
     lines: NDArray[np.int64]
     """Each record's line in the file, counted from 1."""
+    ended: bool = True
+    """False if it closes a text file whose last line has no line end."""
 
     @cached_property
     def records(self) -> pl.DataFrame:
@@ -90,10 +92,12 @@ def text_blocks(source: Source, encoding: str | None) -> Iterator[Block]:
     following = next(blocks, None)
     while following is not None:
         data, held, following = held + following, b"", next(blocks, None)
+        if not (ended := data.endswith(b"\n")):
+            data += b"\n"
         separator = separator or _separator(data)
         if b'"' not in data:
             _check_lengths(source, data)
-            block = Block(data, separator, np.arange(line, line + count_lines(data)))
+            block = Block(data, separator, np.arange(line, line + count_lines(data)), ended)
             line += len(block.lines)
             yield block
             continue
@@ -102,7 +106,7 @@ def text_blocks(source: Source, encoding: str | None) -> Iterator[Block]:
         rows, used = _unquote(lines, separator, last=following is None)
         held = "".join(text + "\n" for text in lines[used:]).encode()
         if rows:
-            yield Block.of((line + index, cells) for index, cells in rows)
+            yield replace(Block.of((line + index, cells) for index, cells in rows), ended=ended)
         line += used
 
 
@@ -135,7 +139,7 @@ def _encoding(head: bytes, setting: str | None) -> str | None:
 
 
 def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
-    """UTF-8 blocks that each end in a line feed."""
+    """UTF-8 blocks that each end in a line feed, unless the file does not."""
     with source.open() as stream:
         data = stream.read(BLOCK_BYTES)
         encoding = _encoding(data, setting)
@@ -161,17 +165,16 @@ def _whole_lines(source: Source, setting: str | None) -> Iterator[bytes]:
                 data = data.replace(b"\r", b"\n")
             # Fixed-width exports pad their values with NUL.
             data = data.replace(b"\0", b"")
+            cut = data.rfind(b"\n") + 1
             if not following:
                 data, rest = (rest + data).rstrip(b"\x1a"), b""
-                data += b"" if data.endswith(b"\n") else b"\n"
-            cut = data.rfind(b"\n") + 1
-            if not cut:
+            elif not cut:
                 data, rest = b"", rest + data
             elif rest or cut < len(data):
                 data, rest = b"".join((rest, memoryview(data)[:cut])), data[cut:]
             _check_length(source, len(rest))
-            if data:
-                yield _as_utf8(source, data)
+            if data := _as_utf8(source, data):
+                yield data
             data = following
 
 
