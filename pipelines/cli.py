@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import os
 import re
 import shlex
 import sys
@@ -123,7 +124,7 @@ def run(
         if fault := name_fault(place, name):
             raise InputError(f"{fault} Name it with --book.")
         steps_until(until or "report")
-        load_settings(place.lake, as_of=as_of)
+        load_settings(Path(os.devnull), as_of=as_of)
         with recording_failure(BookStore(place, name)):
             folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
             load_settings(folder, as_of=as_of)
@@ -174,7 +175,7 @@ def ui(
         return None if source and source.name == "DEFAULT" else value
 
     place = Home.locate(home)
-    with alerting(on_failure, place, "", "`rollrate ui` has stopped."):
+    with alerting(on_failure, place, "", "`rollrate ui` failed."):
         serve(
             place, {"dagster": given("port", port), "mlflow": given("mlflow_port", mlflow_port)}, on_failure
         )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pipelines.runner import run_book
+from pipelines.status import warn_of_troubles
 from pipelines.summary import print_summary
 from rollrate import system
 from rollrate.settings import SETTINGS_FILE
@@ -44,6 +45,7 @@ def run_demo(home: Home) -> None:
         run_book(home, book.name, None, **folders)
     for book in BOOKS:
         print_summary(home, book.name)
+    warn_of_troubles(home, [book.name for book in BOOKS])
 
 
 def _generate(book: DemoBook, out: Path) -> None:

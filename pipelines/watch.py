@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 
 import dagster as dg
 from filelock import Timeout
@@ -17,13 +18,13 @@ from resources.failures import cause_of, clear_up, record_failure
 from resources.inbox import post_notice, survey
 from resources.lake import BookStore
 from rollrate.storage.home import Home, write_atomically
-from rollrate.storage.manifest import published_books
+from rollrate.storage.manifest import DRAFT, published_books
 from rollrate.storage.status import Trouble, abandoned_run, behind, brief, recorded_failure, troubles
 
 SECONDS_BETWEEN_LOOKS = 3
 RETRY_SECONDS = 60
-# Counted in looks, because a clock runs on while a laptop sleeps.
-SILENT_LOOKS = 100
+# Five minutes and two hours. They are counted in looks, because a clock runs on while a laptop sleeps.
+SILENT_LOOKS, STALLED_LOOKS = 100, 2_400
 UNREAD_NOTICE = "~NOT-READ.txt"
 _FAILED = [dg.DagsterRunStatus.FAILURE, dg.DagsterRunStatus.CANCELED]
 _CAUSES = {
@@ -39,7 +40,8 @@ class Watcher:
         self.started: set[str] = set()
         self.printed: set[str] = set()
         self.retry_at = 0.0
-        self.beat, self.silent_looks = 0, 0
+        self.seen: dict[Path, tuple[int, int]] = {}
+        """Each watched file's time, and the looks since that changed."""
 
     def look(self, serving: bool = True) -> None:
         """Unless Dagster is `serving`, a run that it started is known to have died."""
@@ -54,7 +56,7 @@ class Watcher:
                 self.retry_at = time.monotonic() + RETRY_SECONDS
             self._say_progress()
             found = [trouble for book in books for trouble in troubles(self.home, book)]
-            self._announce([*found, *map(Trouble, unread), *self._sensor_troubles()])
+            self._announce([*found, *map(Trouble, unread), *self._silences(books)])
         except Exception as error:
             self._announce([Trouble(brief(f"The books could not be checked: {error}"))], complete=False)
 
@@ -94,11 +96,22 @@ class Watcher:
                 cause = next((text for tag, text in _CAUSES.items() if tag in run.tags), "running")
                 _say(f"{run.tags.get(PARTITION_TAG)}: {cause}")
 
-    def _sensor_troubles(self) -> Iterator[Trouble]:
-        path = heartbeat(self.home)
-        beat = path.stat().st_mtime_ns if path.exists() else 0
-        self.beat, self.silent_looks = beat, self.silent_looks + 1 if beat == self.beat else 0
-        if self.silent_looks >= SILENT_LOOKS:
+    def _unchanged_for(self, path: Path) -> int:
+        changed = path.stat().st_mtime_ns if path.exists() else 0
+        before, looks = self.seen.get(path, (None, 0))
+        self.seen[path] = changed, looks + 1 if changed == before else 0
+        return self.seen[path][1]
+
+    def _silences(self, books: list[str]) -> Iterator[Trouble]:
+        """What has not failed, but has stopped moving."""
+        for book in books:
+            draft = self.home.lake / book / DRAFT
+            if self._unchanged_for(draft) >= STALLED_LOOKS and abandoned_run(self.home, book):
+                yield Trouble(
+                    f"A run of {book} has finished no step for two hours. If it is stuck, end it in Dagster.",
+                    book,
+                )
+        if self._unchanged_for(heartbeat(self.home)) >= SILENT_LOOKS:
             yield Trouble(
                 "The inbox is not being watched. Turn on inbox_sensor in Dagster, or see "
                 f"{self.home.path / 'dagster' / 'server.log'}."

@@ -19,6 +19,7 @@ from filelock import FileLock
 from resources.outputs import show
 from resources.registry import promise_alias
 from resources.warehouse import OFFLINE, unglobbed
+from rollrate import system
 from rollrate.errors import RunFailed
 from rollrate.steps.graph import STEPS
 from rollrate.steps.tapes import TAPES_FILE
@@ -165,9 +166,9 @@ class BookStore:
             if owed := [step for step in failure.steps if step in published.steps and step not in built]:
                 self._write_failure(failure.model_copy(update={"steps": owed, "draft": None}))
             else:
-                (self.root / FAILURE).unlink()
+                system.remove(self.root / FAILURE)
         show(self.home, self.book)
-        (self.root / DRAFT).unlink()
+        system.remove(self.root / DRAFT)
         self._clear(published)
         _keep_only(self.cache, self._parsed_folders(published))
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from resources.inbox import folder_of, post_notice
 from resources.registry import move_promised_aliases
 from resources.warehouse import build_warehouse
+from rollrate import system
 from rollrate.steps.report import REPORT_FILE
 from rollrate.storage.home import Home, write_atomically
 from rollrate.storage.manifest import PUBLISHED, Manifest
@@ -67,4 +68,4 @@ def _or_marked(marker: Path, text: str) -> Iterator[None]:
             write_atomically(marker, f"{text} {_LATER} The cause: {brief(str(error), 300)}".encode())
     else:
         if marker.exists():
-            marker.unlink()
+            system.remove(marker)

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,13 +23,21 @@ def is_reserved(name: str) -> bool:
 
 
 def replace(new: Path, old: Path) -> None:
-    """Rename a file into place. Windows refuses while either is open, as it is for a moment in a virus scan."""
+    _patiently(lambda: new.replace(old))
+
+
+def remove(file: Path) -> None:
+    _patiently(file.unlink)
+
+
+def _patiently(change: Callable[[], object]) -> None:
+    """Windows refuses to rename or remove a file that is open, as it is for a moment to a reader or a virus scan."""
     for pause in _PAUSES:
         with suppress(PermissionError):
-            new.replace(old)
+            change()
             return
         time.sleep(pause)
-    new.replace(old)
+    change()
 
 
 def mlflow_port() -> int:

@@ -13,6 +13,7 @@ from pathlib import Path
 import polars as pl
 from pydantic import BaseModel, TypeAdapter
 
+from rollrate import system
 from rollrate.errors import InputError
 from rollrate.notes import Note, collect_notes, note
 from rollrate.progress import progress
@@ -157,7 +158,7 @@ def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> 
                 )
             (work / _INDEX).write_bytes(TAPES.dump_json(tapes))
             try:
-                work.rename(cache_folder / key)
+                system.replace(work, cache_folder / key)
             except OSError:
                 # Another process may have finished the same file first.
                 if not (cache_folder / key / _INDEX).exists():

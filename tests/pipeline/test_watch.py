@@ -69,3 +69,16 @@ def test_a_sensor_that_has_stopped_is_announced(home, instance, capsys, monkeypa
     assert capsys.readouterr().out == ""
     watcher.look()
     assert "The inbox is not being watched" in capsys.readouterr().out
+
+
+def test_a_run_that_holds_its_book_and_does_nothing_is_announced(home, instance, capsys, monkeypatch):
+    monkeypatch.setattr(watch, "STALLED_LOOKS", 2)
+    (home.inbox / "a").mkdir()
+    watcher = watch.Watcher(home, instance, None)
+    with home.lock("a"):
+        BookStore(home, "a").begin("stuck")
+        watcher.look()
+        watcher.look()
+        assert capsys.readouterr().out == ""
+        watcher.look()
+    assert "A run of a has finished no step" in capsys.readouterr().out
