@@ -73,11 +73,15 @@ ODD = (
     ),
 )
 _VALUE = re.compile(rb'[^,;|<>"=\n\f]+')
+SOUND = []
+"""Inputs that were read. A corpus soon holds mostly refusals, whose changes get no further than they did."""
 
 
 def mutate(data, most, seed):
     """Swap a value for an odd one or for another of the input's, drop or repeat a line, or leave it to libFuzzer."""
     chance = random.Random(seed)
+    if SOUND and chance.random() < 0.7:
+        data = chance.choice(SOUND)
     values, lines = list(_VALUE.finditer(data)), data.split(b"\n")
     kind = chance.random()
     if kind < 0.3 or not values:
@@ -116,6 +120,7 @@ def main(name, seconds, folder):
         try:
             target(data)
             counts["read"] += 1
+            SOUND[:] = [*SOUND[-500:], data]
         except InputError:
             counts["refused"] += 1
         # A panic in Polars is no Exception.
