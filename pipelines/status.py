@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from rich.text import Text
 from resources.inbox import fingerprint, survey
 from rollrate.allowance.ecl import ALLOWANCE
 from rollrate.errors import InputError
+from rollrate.report.sections.risk.wording import assumed
 from rollrate.settings import HOME_MARKER
 from rollrate.storage.home import Home
 from rollrate.storage.manifest import PUBLISHED, Manifest
@@ -45,10 +47,11 @@ def print_status(home: Home) -> None:
         state, remark = ("failed", "") if failure else _state(home, book, manifest, folders.get(book))
         times = [at for at in (manifest.built_at, failure and failure.at) if isinstance(at, datetime)]
         last = f"{max(times):%Y-%m-%d %H:%M}" if times else "never"
-        cells = (book, *_figures(StoredResults(home, book, manifest)), last)
+        cut_off, allowance, caveat = _figures(StoredResults(home, book, manifest))
+        cells = (book, cut_off, allowance, last)
         running = home.is_locked(book)
         table.add_row(*map(Text, cells), Text("running" if running else state, "red" if failure else ""))
-        remarks += [*(trouble.text for trouble in troubles(home, book)), "" if running else remark]
+        remarks += [*(trouble.text for trouble in troubles(home, book)), "" if running else remark, caveat]
     if table.row_count:
         Console(width=None if sys.stdout.isatty() else 100_000).print(table)
     else:
@@ -73,17 +76,16 @@ def _state(home: Home, book: str, manifest: Manifest, inbox: Path | None) -> tup
     return "behind" if troubles(home, book) else "ok", ""
 
 
-def _figures(results: StoredResults) -> tuple[str, str]:
-    """The cut-off and the allowance. One that is not there, or is out of date, is never shown as a figure."""
-    try:
-        cut_off = f"{results.facts.cut_off:%Y-%m}"
-    except InputError:
-        return "-", "-"
-    try:
-        if results.skipped(ALLOWANCE):
-            return cut_off, "skipped"
-        amounts = results.read(ALLOWANCE)["allowance"]
-    except InputError:
-        return cut_off, "-"
-    total = f"{amounts.sum():,.0f} {results.facts.currency or ''}".strip()
-    return cut_off, "withheld" if amounts.has_nulls() else total
+def _figures(results: StoredResults) -> tuple[str, str, str]:
+    """The cut-off, the allowance, and what qualifies that. A figure that is missing or out of date is a dash."""
+    cut_off = "-"
+    with suppress(InputError):
+        facts = results.facts
+        cut_off = f"{facts.cut_off:%Y-%m}"
+        if reason := results.skipped(ALLOWANCE):
+            return cut_off, "withheld", f"{results.name}: {reason}"
+        loans = results.read(ALLOWANCE)
+        caveat = f"{'The data is synthetic.' if facts.synthetic else ''} {assumed(loans)}".strip()
+        total = f"{loans['allowance'].sum():,.0f} {facts.currency or ''}".strip()
+        return cut_off, total, caveat and f"The allowance of {results.name}: {caveat}"
+    return cut_off, "-", ""

@@ -46,7 +46,7 @@ class Mapping(Section):
     """Whether interest is a twelfth of the rate, or accrues by the day. Without it, each loan's balances decide."""
     columns: dict[str, Headings]
     """rollrate's field = the tape's column heading. `loan_id` and `month` may be a list of several."""
-    months: dict[Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")], dict[str, Heading]] = {}
+    months: dict[Annotated[str, Field(pattern=r"^(19|20)[0-9]{2}-(0[1-9]|1[0-2])$")], dict[str, Heading]] = {}
     """For a tape with its months across the columns: `"YYYY-MM"` = that month's fields and their headings."""
     status: dict[Literal["current", "dpd30", "dpd60", "dpd90", "open", "unknown"] | Exit, Codes] = {}
     """State = the codes of the `status` column that mean it; `open` leaves the state to days or months late."""

@@ -48,6 +48,7 @@ def test_a_failed_delivery_shows_everywhere_until_the_book_is_rebuilt(home, tape
     status = command("status").out
     assert (status.splitlines()[2].split()[:4], status.splitlines()[2].split()[-1]) == (row, "failed")
     assert said in status
+    assert "The allowance of a: The data is synthetic. Assumed:" in status
     assert "files changed" in changed
 
     (folder / BAD).unlink()

@@ -114,7 +114,7 @@ def main(name, seconds, folder):
     for number, seed in enumerate(seeds()):
         target(seed)
         (corpus / f"seed-{number}").write_bytes(seed)
-    deadline, findings = time.monotonic() + seconds, set()
+    deadline, cpu, findings = time.monotonic() + seconds, time.process_time(), set()
 
     def attempt(data):
         try:
@@ -133,7 +133,8 @@ def main(name, seconds, folder):
                 (folder / f"{name}-{key}.input").write_bytes(data)
                 (folder / f"{name}-{key}.txt").write_text(traceback.format_exc(), errors="replace")
         if time.monotonic() > deadline:
-            print(f"{name}: {seconds} s, {counts.total():,} inputs, {dict(counts)}, {len(findings)} findings")
+            spent = f"{seconds} s ({time.process_time() - cpu:.0f} s of CPU)"
+            print(f"{name}: {spent}, {counts.total():,} inputs, {dict(counts)}, {len(findings)} findings")
             sys.stdout.flush()
             os._exit(bool(findings))
 
