@@ -20,7 +20,7 @@ from rollrate.storage.status import behind_marker, brief, recorded_failure
 
 FAILED_NOTICE = "~FAILED.txt"
 _BANNER = (
-    '<body>\n<p role="alert" style="margin: 0; padding: 14px 24px; background: #a61b1b; color: #fff; '
+    '<body>\n<p role="alert" style="margin: 0 0 16px; padding: 14px 24px; background: #a61b1b; color: #fff; '
     'font-weight: 600; white-space: pre-wrap; overflow-wrap: anywhere">{}</p>'
 )
 _LATER = "`rollrate ui` tries again every minute, and so does the next run."
@@ -36,7 +36,7 @@ def show(home: Home, book: str) -> None:
             _or_marked(
                 behind_marker(home, "warehouse"),
                 f"{home.warehouse.name} could not be replaced, so it still shows earlier results. The report and "
-                "`rollrate sql` have the latest. Close any program that has the file open.",
+                "`rollrate sql` have the latest. Close any program that has the file open, or make room on the disk.",
             ),
         ):
             build_warehouse(home)

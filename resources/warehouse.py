@@ -39,6 +39,8 @@ def build_warehouse(home: Home) -> None:
             leftover.unlink()
     with duckdb.connect(building, config=OFFLINE | _READ_BY_DUCKDB_1) as db:
         fill_warehouse(db, home)
+        # Closing does this too, but says nothing if the disk is full, and leaves the file empty.
+        db.execute("CHECKPOINT")
     # A log that a notebook left for the old file must not be replayed into the new one.
     home.warehouse.with_name(f"{home.warehouse.name}.wal").unlink(missing_ok=True)
     system.replace(building, home.warehouse)
