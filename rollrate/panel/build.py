@@ -230,7 +230,7 @@ class _Book:
     def facts(self) -> pl.DataFrame:
         if not self.first_months:
             raise InputError(
-                f"The tapes have no rows up to {self.cut_off:%Y-%m}. Choose a later as_of month."
+                f"The tapes have no rows up to {self.cut_off:%Y-%m}. Choose a later as_of in book.toml or --as-of."
             )
         currencies = sorted(filter(None, self.currencies))
         withheld = withholding.reasons(

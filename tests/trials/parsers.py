@@ -77,15 +77,15 @@ def _folder(names, data):
 def _read(names, data):
     with _folder(names, data) as folder:
         settings, cache = load_settings(folder), folder.with_name("cache")
-        list(build_panel(read_deliveries(folder, settings, cache), cache, settings))
+        return list(build_panel(read_deliveries(folder, settings, cache), cache, settings))
 
 
 def read_mapped(data):
-    _read(["book.toml", "tape-2024-03.csv", "losses.csv"], data)
+    return _read(["book.toml", "tape-2024-03.csv", "losses.csv"], data)
 
 
 def read_xml(data):
-    _read(["tape.xml"], data)
+    return _read(["tape.xml"], data)
 
 
 def draft_mapping(data):
