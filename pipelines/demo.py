@@ -1,4 +1,4 @@
-"""The demo: three synthetic books, which between them fill every table."""
+"""The demo: four synthetic books, which between them fill every table."""
 
 import tempfile
 from pathlib import Path
@@ -30,6 +30,7 @@ BOOKS = (
         "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n",
     ),
     DemoBook("demo-uk", "ecb", 1_000, earlier="2025-12"),
+    DemoBook("demo-lender", "lender", 3_000),
     DemoBook("demo-mortgages", "fannie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
 )
 

@@ -23,3 +23,15 @@ def assumed_names(bases: Mapping[str, Basis]) -> pl.Expr:
     """A table's `assumed` column: the parameters that are, or NULL."""
     names = ", ".join(name for name, basis in bases.items() if basis.kind == "assumed")
     return pl.lit(names or None, pl.String).alias("assumed")
+
+
+def merged(products: Mapping[str, Mapping[str, Basis]]) -> dict[str, Basis]:
+    """The book's bases, from each product's. A parameter is assumed if it is for any product."""
+    if len(products) == 1:
+        return dict(*products.values())
+    found = {}
+    for name in dict.fromkeys(name for bases in products.values() for name in bases):
+        each = {product: bases[name] for product, bases in products.items() if name in bases}
+        kind = min(basis.kind for basis in each.values())  # Assumed sorts first, and observed last.
+        found[name] = Basis(kind, " | ".join(f"{product}: {basis.source}" for product, basis in each.items()))
+    return found

@@ -13,6 +13,17 @@ class BaselCorrelation(NamedTuple):
     decay: float = 35.0
 
 
+class Line(NamedTuple):
+    """A revolving line. The first two are assumed where a book cannot show its own."""
+
+    payment_rate: float
+    """The share of the balance that is paid in a month."""
+    conversion_factor: float
+    """The share of the undrawn limit that is drawn in the year before a default."""
+    cancellable: bool
+    """Whether the lender can cancel the undrawn limit at will."""
+
+
 @dataclass(frozen=True)
 class LendingClass:
     name: str
@@ -30,6 +41,10 @@ class LendingClass:
     """The width of a pool's band of interest rates, in percentage points."""
     age_knots: Sequence[int]
     """The ages, in months, at which the transition logit's seasoning curve may bend."""
+    line: Line | None = None
+    """For a class whose balance revolves."""
+    maturity_adjusted: bool = False
+    """Whether Basel's capital grows with the time to maturity, as for corporate loans."""
 
 
 CLASSES = [
@@ -53,6 +68,49 @@ CLASSES = [
         pool_rate_band=2.0,
         age_knots=range(6, 121, 6),
     ),
+    LendingClass(
+        "home_equity",
+        secured_on_home=True,
+        correlation=BaselCorrelation(0.15, 0.15),
+        severity=0.7,
+        liquidation_rate=0.2,
+        months_left=180,
+        pool_rate_band=1.0,
+        age_knots=(6, 12, 24, 36, 60, 84, 120, 180),
+        line=Line(payment_rate=0.02, conversion_factor=0.4, cancellable=False),
+    ),
+    LendingClass(
+        "auto",
+        secured_on_home=False,
+        correlation=BaselCorrelation(0.03, 0.16),
+        severity=0.5,
+        liquidation_rate=0.4,
+        months_left=42,
+        pool_rate_band=2.0,
+        age_knots=range(6, 85, 6),
+    ),
+    LendingClass(
+        "card",
+        secured_on_home=False,
+        correlation=BaselCorrelation(0.04, 0.04),
+        severity=0.85,
+        liquidation_rate=0.25,
+        months_left=120,
+        pool_rate_band=4.0,
+        age_knots=(6, 12, 24, 36, 60, 120),
+        line=Line(payment_rate=0.1, conversion_factor=0.4, cancellable=True),
+    ),
+    LendingClass(
+        "commercial",
+        secured_on_home=False,
+        correlation=BaselCorrelation(0.12, 0.24, decay=50),
+        severity=0.4,
+        liquidation_rate=0.05,
+        months_left=60,
+        pool_rate_band=1.0,
+        age_knots=(12, 24, 36, 60, 84, 120),
+        maturity_adjusted=True,
+    ),
 ]
 
 
@@ -64,4 +122,4 @@ def lending_class(name: str) -> LendingClass:
     for each in CLASSES:
         if each.name == name:
             return each
-    raise ValueError(f"asset_class must be {' or '.join(map(repr, class_names()))}; got {name!r}")
+    raise ValueError(f"asset_class must be one of {', '.join(map(repr, class_names()))}; got {name!r}")

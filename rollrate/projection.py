@@ -6,7 +6,8 @@ import pandas as pd
 import polars as pl
 
 from rollrate.book import Book
-from rollrate.cashflows.build import build_projection, plan_projection, roll_faults
+from rollrate.cashflows.build import build_projection, roll_faults
+from rollrate.cashflows.plan import plan_projection
 from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.tables import PROJECTION_TABLES
 from rollrate.display import Shown, notes_frame, to_pandas, warn_of
@@ -45,6 +46,8 @@ class Projection(Shown):
         """Each loan's PD and expected loss, as in `projection_loans`."""
         self.assumptions = to_pandas(frames["projection_assumptions"], notes)
         """Where the parameters came from, as in `projection_assumptions`."""
+        self.by_product = to_pandas(frames["projection_by_product"], notes)
+        """Each product's cash flows, as in `projection_by_product`."""
         self.notes = notes_frame(notes)
         """The `kind` and `text` of everything that qualifies it."""
 
@@ -79,16 +82,15 @@ def project(
         panel: Panel,
         market: Market,
         named_scenarios: dict[str, Scenario],
-        matrix: pl.DataFrame,
+        transitions_by_product: pl.DataFrame,
         severity_model: Severity,
         settings: Settings,
     ) -> list[Frames]:
         scenarios = {"baseline": named_scenarios["baseline"], name: _chosen(scenario, named_scenarios)}
         if model:
             champion: Saved | None = _for_book(model, book)
-            settings = settings.model_copy(
-                update={"assumptions": Assumptions(severity=settings.assumptions.severity)}
-            )
+            kept = settings.assumptions.model_dump(exclude=set(settings.assumptions.speeds))
+            settings = settings.model_copy(update={"assumptions": Assumptions(**kept)})
         elif settings.assumptions.speeds:
             champion = None
         else:
@@ -96,7 +98,10 @@ def project(
             used.append("monthly_loadings")
         return list(
             build_projection(
-                panel, plan_projection(panel, market, scenarios, matrix, champion, severity_model, settings)
+                panel,
+                plan_projection(
+                    panel, market, scenarios, transitions_by_product, champion, severity_model, settings
+                ),
             )
         )
 

@@ -7,7 +7,7 @@ from rollrate.cashflows.tables import ECL_VALUES, PD, REFERENCE_PD
 from rollrate.errors import TooLittleData
 from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS, SCENARIO
 from rollrate.notes import note
-from rollrate.panel.tables import LOAN_ID
+from rollrate.panel.tables import LOAN_ID, PRODUCT
 from rollrate.settings.risk import EclSettings
 from rollrate.tables import Column, Frames, Table
 
@@ -26,11 +26,11 @@ ECL = Table(
     "ecl",
     "Each loan's expected credit loss under each scenario.",
     (SCENARIO, LOAN_ID),
-    (_STAGE, *_AMOUNTS, ASSUMED),
+    (_STAGE, *_AMOUNTS, ASSUMED, PRODUCT),
 )
 ALLOWANCE = Table(
     "allowance",
-    "Each loan's expected credit loss and PD, weighted over scenarios.",
+    "The expected credit loss and PD on what each loan owes, weighted over scenarios.",
     (LOAN_ID,),
     (
         _STAGE,
@@ -39,6 +39,7 @@ ALLOWANCE = Table(
         REFERENCE_PD,
         *_AMOUNTS,
         ASSUMED,
+        PRODUCT,
     ),
 )
 

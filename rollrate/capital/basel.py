@@ -1,4 +1,4 @@
-"""Basel's internal-ratings formulas for retail loans."""
+"""Basel's internal-ratings formulas."""
 
 from typing import Any
 
@@ -9,9 +9,11 @@ from rollrate import arguments as check
 from rollrate.capital.vasicek import Vasicek
 from rollrate.products import lending_class
 
+_LEAST_PD = 0.0003
+
 
 def asset_correlation(pd: ArrayLike, asset_class: str) -> Any:
-    """The correlation for a residential mortgage, or for a consumer loan (Basel's "other retail").
+    """Give Basel's asset correlation for a class of lending, such as `mortgage`, `card` or `commercial`.
 
     >>> round(rollrate.asset_correlation(0.01, "consumer"), 4)
     0.1216
@@ -22,11 +24,11 @@ def asset_correlation(pd: ArrayLike, asset_class: str) -> Any:
     return check.plain(np.full_like(pds, low) if low == high else low * weight + high * (1 - weight))
 
 
-def risk_weight(pd: ArrayLike, lgd: ArrayLike, asset_class: str) -> Any:
+def risk_weight(pd: ArrayLike, lgd: ArrayLike, asset_class: str, *, maturity: ArrayLike = 2.5) -> Any:
     """12.5 × the unexpected loss at 99.9%, as a fraction of exposure.
 
     No regulatory floor or scaling factor is applied. A loan in default, or one that gains on default,
-    has no unexpected loss and weighs 0.
+    has no unexpected loss and weighs 0. `maturity` counts only for `commercial` loans, and is held to 1 to 5 years.
 
     >>> round(rollrate.risk_weight(pd=0.01, lgd=0.45, asset_class="mortgage"), 3)
     0.564
@@ -34,4 +36,9 @@ def risk_weight(pd: ArrayLike, lgd: ArrayLike, asset_class: str) -> Any:
     check.shared_index(pd=pd, lgd=lgd)
     defaults = Vasicek(pd, asset_correlation(pd, asset_class))
     unexpected = np.maximum(defaults.ppf(0.999) - defaults.mean(), 0)
+    if lending_class(asset_class).maturity_adjusted:
+        # Below Basel's least PD the factor's denominator falls towards 0.
+        slope = (0.11852 - 0.05478 * np.log(np.maximum(defaults.pd, _LEAST_PD))) ** 2
+        years = check.not_negative("maturity", maturity).clip(1, 5)
+        unexpected = unexpected * (1 + (years - 2.5) * slope) / (1 - 1.5 * slope)
     return check.plain(12.5 * np.maximum(check.loss_rate("lgd", lgd), 0) * unexpected)

@@ -15,6 +15,9 @@ from scipy.special import ndtr
 from rollrate.arguments import Floats
 from rollrate.compiled import compiled
 
+UNITS = 1 << 30
+"""Shares are counted in this many parts, since whole numbers add up the same in any order."""
+
 # Φ on a grid. It only brackets a probability: a draw that lands inside the bracket is settled by erfc.
 _LIMIT = 8.0
 _STEPS_PER_UNIT = 128
@@ -82,11 +85,13 @@ def draw_losses(
     factors: NDArray[np.int64],
     stresses: Floats,
     streams: NDArray[np.uint64],
-    defaults: NDArray[np.int32],
+    lost: NDArray[np.int64],
 ) -> Floats:
-    """Return the loss in each scenario, and add each loan's defaults to `defaults`.
+    """Return the loss in each scenario, and add the share of its amount that each loan loses to `lost`, in `UNITS`.
 
-    `loans` has a row (offset, slope, loss) for each loan. Bucket b holds rows edges[b] to edges[b + 1],
+    `loans` has a row (offset, slope, amount, k) for each loan. A default loses the whole amount if k is 0, and
+    otherwise the share Φ(x − k) ÷ Φ(x) of it, where Φ(x) is the loan's PD.
+    Bucket b holds rows edges[b] to edges[b + 1],
     follows factor factors[b], and has bounds[b] = (largest offset, least slope, largest slope).
     A scenario is a row of `stresses` and the start of a random stream, and depends on nothing else.
     """
@@ -113,8 +118,14 @@ def draw_losses(
                 hit = draw <= _PHI[cell]
                 if hit != (draw <= _PHI[cell + 1]):
                     hit = draw <= 0.5 * math.erfc(-x * math.sqrt(0.5))
-                total += hit * loans[i, 2]
-                defaults[i] += hit
+                if loans[i, 3] == 0:
+                    total += hit * loans[i, 2]
+                    lost[i] += hit * UNITS
+                elif hit:
+                    share = math.erfc((loans[i, 3] - x) * math.sqrt(0.5)) / math.erfc(-x * math.sqrt(0.5))
+                    units = np.int64(share * UNITS + 0.5)
+                    total += units * (1 / UNITS) * loans[i, 2]
+                    lost[i] += units
             states[scenario] = state
             losses[scenario] += total
     return losses

@@ -24,9 +24,18 @@ class DefaultSampler:
     """Scenario k depends only on the book, the seed and k, so it can be drawn again and is never stored."""
 
     def __init__(
-        self, loans: Loans, factor: Integers, mixing: Floats, seed: int, threads: int | None
+        self,
+        loans: Loans,
+        factor: Integers,
+        mixing: Floats,
+        seed: int,
+        threads: int | None,
+        risk_index: Floats | None = None,
     ) -> None:
-        """`mixing` is a square root of the factors' correlation matrix."""
+        """`mixing` is a square root of the factors' correlation matrix.
+
+        A loan with a `risk_index` above 0 has its whole exposure as its `loss`, and loses a share of it.
+        """
         self._mixing, self._seed, self._threads = mixing, seed, threads
         self._loss = loans.loss
         self._certain = np.flatnonzero(loans.pd == 1)
@@ -44,7 +53,14 @@ class DefaultSampler:
         offset, slope = (threshold / own)[order], (loading / own)[order]
         self._drawn = uncertain[order]
         self._layout = (
-            np.column_stack((offset, slope, loans.loss[self._drawn])),
+            np.column_stack(
+                (
+                    offset,
+                    slope,
+                    loans.loss[self._drawn],
+                    np.zeros(len(order)) if risk_index is None else risk_index[self._drawn],
+                )
+            ),
             np.append(starts, len(order)),
             np.column_stack(
                 (
@@ -58,21 +74,21 @@ class DefaultSampler:
 
     def run(self, scenarios: Integers) -> tuple[Floats, Floats]:
         """The book's loss in each of these scenarios, in order of number, and each loan's mean over them."""
-        from rollrate.capital.default_kernel import draw_losses
+        from rollrate.capital.default_kernel import UNITS, draw_losses
         from rollrate.compiled import default_threads
 
         scenarios = np.sort(scenarios)
         blocks = np.split(scenarios, np.flatnonzero(np.diff(scenarios // _BLOCK)) + 1)
         # Whole numbers add up the same however the blocks fall to the threads.
-        counters: dict[int, NDArray[np.int32]] = {}
+        counters: dict[int, NDArray[np.int64]] = {}
 
         def run_block(block: Integers) -> Floats:
             thread = threading.get_ident()
             if thread not in counters:
-                counters[thread] = np.zeros(len(self._drawn), np.int32)
+                counters[thread] = np.zeros(len(self._drawn), np.int64)
             return draw_losses(*self._layout, *self._scenario_inputs(block), counters[thread])
 
-        affordable = max(1, _COUNTER_BYTES // (4 * len(self._drawn) + 1))
+        affordable = max(1, _COUNTER_BYTES // (8 * len(self._drawn) + 1))
         pool = ThreadPoolExecutor(min(self._threads or default_threads(), affordable))
         parts = []
         try:
@@ -85,7 +101,7 @@ class DefaultSampler:
 
         frequency = np.zeros(len(self._loss))
         frequency[self._certain] = 1
-        frequency[self._drawn] = sum(counters.values()) / len(scenarios)
+        frequency[self._drawn] = sum(counters.values()) / UNITS / len(scenarios)
         return np.concatenate(parts) + self._loss[self._certain].sum(), frequency * self._loss
 
     def _scenario_inputs(self, block: Integers) -> tuple[Floats, NDArray[np.uint64]]:

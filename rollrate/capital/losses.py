@@ -8,9 +8,9 @@ import polars as pl
 
 from rollrate.arguments import Floats
 from rollrate.basis import Basis, assumed_names
-from rollrate.capital.basel import risk_weight
+from rollrate.capital.downturn import varies
 from rollrate.capital.parameters import Parameters
-from rollrate.capital.simulation import SimulatedLosses, simulate_losses
+from rollrate.capital.simulation import SimulatedLosses, simulate_downturns, simulate_losses
 from rollrate.capital.tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
 from rollrate.capital.vasicek import herfindahl, portfolio_es, portfolio_var
 from rollrate.notes import note
@@ -40,9 +40,8 @@ def build_losses(
     loans, bases = parameters.loans, dict(parameters.bases)
     loans = loans.join(segments, on="loan_id", how="left", maintain_order="left").with_columns(
         c("segment").fill_null("unsegmented"),
-        risk_weight=pl.Series(
-            risk_weight(loans["pd"].to_numpy(), loans["lgd"].to_numpy(), facts.asset_class)
-        ),
+        # An LGD that the user sets is the same in all conditions.
+        varies=pl.Series(varies(*_arrays(loans)[1:]) & (settings.lgd is None)),
         factors=settings.factor_correlation,
     )
     if factors := _factors(loans, facts.currency, settings):
@@ -53,17 +52,20 @@ def build_losses(
 
     def simulate(rows: pl.DataFrame) -> SimulatedLosses:
         progress(f"simulating {settings.simulations:,} years")
-        return simulate_losses(*_arrays(rows), scenarios=settings.simulations, seed=seed, **factors)
+        draw = simulate_downturns if settings.lgd is None else simulate_losses
+        return draw(*_arrays(rows), scenarios=settings.simulations, seed=seed, **factors)
 
     _check_against_ecl(loans, projected)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
+    parts = loans.hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
     frames = {
         "loss_summary": _summary(loans, simulated, sorted({*settings.levels, CAPITAL_LEVEL})),
         "loss_inputs": loans,
         "loss_curve": _curve(loans, simulated),
         "capital": _capital(loans, simulated),
-        "loss_contributions": _contributions(loans, simulated),
+        "loss_contributions": _contributions(parts, "segment"),
+        "capital_by_product": _contributions(parts, "product"),
         "loss_sensitivities": _sensitivities(loans, simulate),
     }
     means = [
@@ -79,6 +81,17 @@ def _arrays(loans: pl.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
         loans[name].to_numpy() for name in ("exposure", "pd", "lgd", "correlation")
     )
     return exposure, pd, lgd, correlation
+
+
+def _closed_form(loans: pl.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
+    """Under Frye and Jacobs's function, a large pool loses as one with a PD of PD × LGD and an LGD of 1 would."""
+    by_function = pl.when("varies")
+    return _arrays(
+        loans.with_columns(
+            pd=by_function.then(c("pd") * c("lgd")).otherwise("pd"),
+            lgd=by_function.then(1.0).otherwise("lgd"),
+        )
+    )
 
 
 def _expected_loss(loans: pl.DataFrame) -> float:
@@ -103,19 +116,21 @@ def _factors(loans: pl.DataFrame, currency: str | None, settings: LossSettings) 
 def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
     """Both measure the loss from a year's defaults, by different models. A wide gap needs explaining."""
     ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).row(0)
+    loans = loans.with_columns(exposure="balance", lgd="lgd_today")
     expected, exposure = _expected_loss(loans), loans["exposure"].sum()
     if defaults > 0 and expected > 0 and not expected / _WIDE_GAP <= ecl <= expected * _WIDE_GAP:
         own = loans["pd"].dot(loans["exposure"]) or 0.0
         note(
             "warning",
-            f"The 12-month expected loss, {expected:,.0f}, is far from the baseline's 12-month ECL, {ecl:,.0f}. It has "
+            f"The 12-month expected loss on today's balances and severity, {expected:,.0f}, is far from the "
+            f"baseline's 12-month ECL, {ecl:,.0f}. It has "
             f"a PD of {own / float(exposure):.2%} and an LGD of {expected / own:.1%}. The projection has "
             f"{defaults / float(exposure):.2%} and, after cures and discounting, {ecl / defaults:.1%}.",
         )
 
 
 def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_factors: bool) -> None:
-    closed, drawn = portfolio_var(*_arrays(loans), CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
+    closed, drawn = portfolio_var(*_closed_form(loans), CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
     # Several factors lower the simulated loss, and that is no sign of concentration.
     gap = drawn - closed if several_factors else abs(drawn - closed)
     if gap > _TOLERANCE * abs(drawn) + 2 * simulated.standard_error("var", CAPITAL_LEVEL):
@@ -128,7 +143,7 @@ def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_
 
 
 def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float]) -> pl.DataFrame:
-    arrays, error = _arrays(loans), simulated.standard_error
+    arrays, error = _closed_form(loans), simulated.standard_error
     rows = [
         ("vasicek", "expected_loss", 0.0, _expected_loss(loans), None),
         ("simulation", "expected_loss", 0.0, simulated.mean(), error("expected_loss")),
@@ -144,7 +159,7 @@ def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float
 
 
 def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
-    arrays, levels = _arrays(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * len(simulated.losses) >= 15]
+    arrays, levels = _closed_form(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * len(simulated.losses) >= 15]
     curves = {
         "vasicek": [portfolio_var(*arrays, level) for level in levels],
         "simulation": simulated.quantile(levels),
@@ -153,7 +168,7 @@ def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
 
 
 def _capital(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
-    exposure, pd, lgd, correlation = _arrays(loans)
+    exposure, pd, lgd, correlation = _arrays(loans.with_columns(lgd="downturn_lgd"))
     granular = correlation + herfindahl(exposure) * (1 - correlation)
     closed, adjusted = (
         portfolio_var(exposure, pd, lgd, rho, CAPITAL_LEVEL) for rho in (correlation, granular)
@@ -168,12 +183,23 @@ def _capital(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
     return table.with_columns(risk_weight=12.5 * c("capital") / exposure.sum())
 
 
-def _contributions(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
-    parts = loans.select("segment", "exposure").hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
+def _contributions(loans: pl.DataFrame, by: str) -> pl.DataFrame:
+    defaults = c("exposure") * c("pd")
     return pl.concat(
-        rows.select(c("segment").first(), pl.exclude("segment").sum(), loans=pl.len())
-        for rows in parts.partition_by("segment")
-    ).sort("segment")
+        rows.select(
+            c(by).first(),
+            c("exposure", "expected_loss", "var", "es", "capital").sum(),
+            *(
+                pl.when(defaults.sum() > 0).then(c(name).dot(defaults) / defaults.sum()).alias(name)
+                for name in ("lgd", "downturn_lgd")
+            ),
+            loans=pl.len(),
+            pd=defaults.sum() / c("exposure").sum(),
+            correlation=c("correlation").dot("exposure") / c("exposure").sum(),
+            basel=c("risk_weight").dot("exposure") / 12.5,
+        )
+        for rows in loans.partition_by(by)
+    ).sort(by)
 
 
 def _sensitivities(loans: pl.DataFrame, simulate: Callable[[pl.DataFrame], SimulatedLosses]) -> pl.DataFrame:

@@ -5,48 +5,55 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from pandas import DataFrame
 
-from rollrate.basis import Basis
-from rollrate.capital.basel import asset_correlation
+from rollrate.basis import Basis, merged
+from rollrate.capital.basel import asset_correlation, risk_weight
+from rollrate.capital.downturn import conditional_lgd
+from rollrate.capital.tables import CAPITAL_LEVEL
+from rollrate.capital.vasicek import Vasicek
 from rollrate.cashflows.portfolio import Portfolio
 from rollrate.cashflows.severity import Severity, assumed_severity
 from rollrate.errors import TooLittleData
 from rollrate.macro.market import Market
-from rollrate.models.chains.transitions import chain_of
+from rollrate.models.chains.borrowing import product_counts
+from rollrate.models.chains.markov import MarkovChain
 from rollrate.models.learning.model import Floats, Model, Saved
+from rollrate.months import months_between
 from rollrate.notes import note
 from rollrate.panel.panel import Panel, Shard
-from rollrate.panel.states import OUTCOMES
+from rollrate.panel.states import ABSORBING, CHAIN, LIVE, OUTCOMES
 from rollrate.products import LendingClass
 from rollrate.settings import Settings
 from rollrate.settings.risk import LossSettings
 from rollrate.spread import Spread, in_turn
 
 c = pl.col
-_FAR_BELOW = 0.5
+# Basel's maturity where none is known.
+_USUAL_YEARS = 2.5
 
 
 class Parameters(NamedTuple):
     loans: pl.DataFrame
-    """`loan_id`, `state`, `region`, `exposure`, `pd`, `lgd` and `correlation`."""
+    """`loan_id`, `product`, `state`, `region`, `exposure`, `pd`, `lgd`, `correlation`, `downturn_lgd`, `risk_weight`,
+    and `lgd_today`, which has no lift to the long run."""
     bases: dict[str, Basis]
 
 
 class Projected(NamedTuple):
-    """The tables `projection_loans`, for the baseline and by loan, and `projection_assumptions`."""
+    """The baseline's rows of `projection_loans` and `commitments`, and the table `product_assumptions`."""
 
     loans: pl.DataFrame
+    commitments: pl.DataFrame
     assumptions: pl.DataFrame
 
 
 class LossHistory(NamedTuple):
-    """What the book's defaults have come to."""
+    """What the book's defaults have come to, with the tables `severity_by_product` and `transitions_by_product`."""
 
     severity: Severity
-    liquidations: int
-    """Those with a known loss."""
-    matrix: pl.DataFrame
-    """The whole book's rows of `transitions`."""
+    severities: pl.DataFrame
+    moves: pl.DataFrame
 
 
 def loss_parameters(
@@ -60,37 +67,59 @@ def loss_parameters(
     spread: Spread = in_turn,
 ) -> Parameters:
     """Describe the live loans. `champion` is the 12-month one; without it, PDs are the projection's."""
-    portfolio, lending = Portfolio(panel.facts.cut_off, market), panel.facts.lending
+    portfolio = Portfolio(panel.facts.cut_off, market)
     portfolio.listed(panel)
     champion = champion if settings.loss.pd is None and not settings.assumptions.speeds else None
     work = partial(
         _scored, portfolio=portfolio, model=champion.model if champion else None, severity=history.severity
     )
-    loans = pl.concat(spread([partial(work, shard) for shard in panel.shards])).sort("loan_id")
-    pd, pd_basis = _default_probabilities(loans, champion, projected, settings.loss.pd)
-    pd = np.where((loans["state"] == "dpd90").to_numpy(), 1.0, pd)
-    lgd, lgd_basis = _loss_given_default(loans, history, lending, settings)
-    correlation, correlation_basis = _correlation(pd, correlation_fit, lending, settings.loss)
-    bases = {"pd": pd_basis, "lgd": lgd_basis, "correlation": correlation_basis}
+    loans = pl.concat(spread([partial(work, shard) for shard in panel.shards]))
+    loans = loans.join(projected.commitments.select("loan_id", "exposure"), on="loan_id", how="left")
+    loans = loans.with_columns(exposure=c("balance") + c("exposure").fill_null(0)).filter(c("exposure") > 0)
+    products = dict(sorted(loans.sort("loan_id").partition_by("product", as_dict=True).items()))
+    parts, bases = [], {}
+    for (product,), own in products.items():
+        lending = panel.class_of(product)
+        pd, pd_basis = _default_probabilities(own, champion, projected, settings.loss.pd)
+        pd = np.where((own["state"] == "dpd90").to_numpy(), 1.0, pd)
+        lgd, today, lgd_basis = _loss_given_default(own, history, lending, settings)
+        correlation, correlation_basis = _correlation(pd, correlation_fit, lending, settings.loss)
+        bases[product] = {"pd": pd_basis, "lgd": lgd_basis, "correlation": correlation_basis}
+        values = {"pd": pd, "lgd": lgd, "lgd_today": today, "correlation": correlation}
+        own = own.with_columns(pl.Series(name, np.full(len(own), v, float)) for name, v in values.items())
+        parts.append(_with_downturn(own, lending, settings.loss))
+    overall = merged(bases)
     for name, label in (("pd", "PD"), ("lgd", "LGD"), ("correlation", "asset correlation")):
-        if bases[name].kind == "assumed":
-            note("assumed", f"The {label} is assumed: {bases[name].source}.")
-    values = (
-        pl.Series(n, np.full(len(loans), v, float))
-        for n, v in zip(bases, (pd, lgd, correlation), strict=True)
-    )
-    return Parameters(
-        loans.select("loan_id", "state", "region", exposure="balance").with_columns(values), bases
-    )
+        guessed = {
+            product: {name: own[name]} for product, own in bases.items() if own[name].kind == "assumed"
+        }
+        if guessed:
+            about = f" for {next(iter(guessed))}" if len(guessed) == 1 < len(bases) else ""
+            note("assumed", f"The {label} is assumed{about}: {merged(guessed)[name].source}.")
+    return Parameters(pl.concat(parts).sort("loan_id"), overall)
 
 
 def _scored(shard: Shard, portfolio: Portfolio, model: Model | None, severity: Severity) -> pl.DataFrame:
     """A shard's loans, with their `severity`, and their `pd` if there is a model."""
     loans = portfolio.described(shard)
-    scores = {"severity": severity.predict(loans)}
+    scores = {"severity": np.zeros(len(loans))}
+    for (product,), own in loans.with_row_index("_place").group_by("product"):
+        scores["severity"][own["_place"].to_numpy()] = severity.of(product).predict(own)
     if model:
         scores["pd"] = model.predict(loans)[:, OUTCOMES.index("default")]
-    return loans.select("loan_id", "state", "region", "balance").hstack(pl.DataFrame(scores))
+    years = (months_between("month", "maturity_month") / 12).fill_null(_USUAL_YEARS).clip(0)
+    return loans.select("loan_id", "product", "state", "region", "balance", years=years).hstack(
+        pl.DataFrame(scores)
+    )
+
+
+def _with_downturn(loans: pl.DataFrame, lending: LendingClass, settings: LossSettings) -> pl.DataFrame:
+    """Adds the LGD in the year of the 99.9% loss, and Basel's risk weight on it. An LGD that the user sets stays."""
+    pd, lgd, correlation, years = (loans[name].to_numpy() for name in ("pd", "lgd", "correlation", "years"))
+    if settings.lgd is None:
+        lgd = conditional_lgd(Vasicek(pd, correlation).ppf(CAPITAL_LEVEL), pd, lgd, correlation)
+    weight = risk_weight(pd, lgd, lending.name, maturity=years)
+    return loans.with_columns(downturn_lgd=pl.Series(lgd), risk_weight=pl.Series(weight))
 
 
 def _default_probabilities(
@@ -107,46 +136,65 @@ def _default_probabilities(
             "there is no history to estimate a default probability from; "
             "set loss.pd, or speeds under [assumptions], in book.toml to assume one"
         )
-    bases = projected.assumptions.filter(c("parameter").is_in(["speeds", "rolls"]))
-    source = f"first passage to default under {'; '.join(bases['source'])}"
-    return projected.loans["pd_12m"].to_numpy(), Basis(
-        "assumed" if "assumed" in bases["basis"] else "modelled", source
+    bases = projected.assumptions.filter(
+        c("parameter").is_in(["speeds", "rolls"]), product=loans["product"][0]
     )
+    source = f"first passage to default under {'; '.join(bases['source'])}"
+    known = pl.concat(rows.select("loan_id", "pd_12m") for rows in projected[:2]).unique(
+        "loan_id", keep="first"
+    )
+    pd = loans.join(known, on="loan_id", how="left", maintain_order="left")["pd_12m"].to_numpy()
+    return pd, Basis("assumed" if "assumed" in bases["basis"] else "modelled", source)
 
 
 def _loss_given_default(
     loans: pl.DataFrame, history: LossHistory, lending: LendingClass, settings: Settings
-) -> tuple[Floats | float, Basis]:
-    """Severity, times the chance that a loan in default ends in liquidation."""
-    if settings.loss.lgd is not None:
-        return settings.loss.lgd, Basis("assumed", f"{settings.loss.lgd:.1%}, from loss.lgd in book.toml")
-    severity, count, matrix = history
-    lgd, source = loans["severity"].to_numpy(), f"severity ({severity.basis.source})"
-    if (
-        today := np.average(lgd, weights=loans["balance"])
-    ) < _FAR_BELOW * severity.mean and severity.mean > 0:
-        note(
-            "warning",
-            f"Capital rests on a severity of {today:.1%} at today's house prices, against {severity.mean:.1%} on past "
-            "liquidations. It is no downturn LGD; set loss.lgd in book.toml to use one.",
-        )
+) -> tuple[Floats | float, Floats | float, Basis]:
+    """One product's severity times the chance that a default ends in liquidation: in the long run, and today."""
+    if (given := settings.loss.lgd) is not None:
+        return given, given, Basis("assumed", f"{given:.1%}, from loss.lgd in book.toml")
+    product = loans["product"][0]
+    severity, counts = history.severity.of(product), product_counts(history.moves, product)
+    count = int(history.severities.filter(product=product)["liquidations"].sum())
+    today, source = loans["severity"].to_numpy(), f"severity ({severity.basis.source})"
+    # Capital must not rest on the equity that good years have built up.
+    lift = max(severity.mean - np.average(today, weights=loans["exposure"]), 0) * bool(severity.design.terms)
+    source += f", raised by {100 * lift:.1f} points to that mean" if lift else ""
+    liquidated = 1.0
     # An assumed default rate counts only defaults that are liquidated.
-    if count >= settings.loss.min_liquidations and len(matrix) and not settings.assumptions.speeds:
-        ends = chain_of(matrix).absorption_probabilities().loc["dpd90"]
-        liquidated = float(ends["liquidated"] / ends.sum()) if ends.sum() else 1.0
-        lgd = lgd * liquidated
+    if count >= settings.loss.min_liquidations and counts.any() and not settings.assumptions.speeds:
+        seen = DataFrame(counts, index=LIVE, columns=CHAIN)[counts.any(axis=1)]
+        liquidated = _chance_of_liquidation(seen, lending)
         source += f", times a {liquidated:.1%} chance that a default ends in liquidation"
-    elif severity.basis.kind == "assumed":
+    elif severity.basis.kind == "assumed" and product not in settings.products:
         unset = assumed_severity(count, lending, settings.loss, "loss.lgd or assumptions.severity")
         source = (unset if settings.assumptions.severity is None else severity).basis.source
-    if np.average(lgd, weights=loans["balance"]) > 0 or settings.assumptions.severity == 0:
-        return lgd, Basis(severity.basis.kind, source)
+    if (
+        liquidated * (np.average(today, weights=loans["exposure"]) + lift) > 0
+        or severity.basis.kind == "assumed"
+    ):
+        return (today + lift) * liquidated, today * liquidated, Basis(severity.basis.kind, source)
     assumed = lending.severity
-    return assumed, Basis(
-        "assumed",
-        f"{assumed:.0%}, because the book's {count:,} liquidations imply no loss from a default; "
-        "set loss.lgd in book.toml to change it",
+    return (
+        assumed,
+        assumed,
+        Basis(
+            "assumed",
+            f"{assumed:.0%}, because the book's {count:,} liquidations imply no loss from a default; "
+            "set loss.lgd in book.toml to change it",
+        ),
     )
+
+
+def _chance_of_liquidation(counts: DataFrame, lending: LendingClass) -> float:
+    """For a loan in default. A line never prepays, so its default is over once it is current again."""
+    ends = ("current", *ABSORBING) if lending.line else ABSORBING
+    chances = (
+        MarkovChain.from_counts(counts.drop(index=list(ends), errors="ignore"), CHAIN, ends)
+        .absorption_probabilities()
+        .loc["dpd90"]
+    )
+    return float(chances["liquidated"] / chances.sum()) if chances.sum() else 1.0
 
 
 def _correlation(

@@ -11,6 +11,7 @@ from scipy.special import betainc
 from rollrate import arguments as check
 from rollrate.arguments import Floats, plain
 from rollrate.capital.default_sampler import DefaultSampler, Integers
+from rollrate.capital.downturn import lgd_risk_index
 from rollrate.notes import note
 
 Measure = Literal["expected_loss", "var", "es", "capital"]
@@ -50,6 +51,23 @@ def simulate_losses(
         threads=None if threads is None else check.whole("threads", threads, 1),
     )
     return SimulatedLosses(sampler, count, index)
+
+
+def simulate_downturns(
+    exposure: Floats,
+    pd: Floats,
+    lgd: Floats,
+    correlation: Floats,
+    scenarios: int,
+    seed: int,
+    factor: ArrayLike | None = None,
+    factor_correlation: ArrayLike | None = None,
+) -> "SimulatedLosses":
+    """Simulate as `simulate_losses` does, but with each LGD rising with the PD by Frye and Jacobs's function."""
+    index = lgd_risk_index(pd, lgd, correlation)
+    loans = check.read_loans(exposure, pd, np.where(index > 0, 1, lgd), correlation)
+    factors = _read_factors(factor, factor_correlation, len(pd))
+    return SimulatedLosses(DefaultSampler(loans, *factors, seed, None, index), scenarios, None)
 
 
 def _read_factors(factor: ArrayLike | None, matrix: ArrayLike | None, loans: int) -> tuple[Integers, Floats]:

@@ -2,7 +2,7 @@
 
 from rollrate.basis import ASSUMED, BASIS
 from rollrate.panel.states import LIVE
-from rollrate.panel.tables import LOAN_ID
+from rollrate.panel.tables import LOAN_ID, PRODUCT
 from rollrate.tables import Column, Table
 
 CAPITAL_LEVEL = 0.999
@@ -10,10 +10,11 @@ PARAMETERS = ("pd", "lgd", "correlation", "factors")
 
 _METHOD = Column("method", "text", "Vasicek's closed form, or simulation.", ("vasicek", "simulation"))
 _AMOUNT = Column("amount", "money", "The loss over 12 months.")
-_EXPOSURE = Column("exposure", "money", "Balance at the cut-off.")
+_EXPOSURE = Column("exposure", "money", "Balance at the cut-off, plus what a line would draw before default.")
 _EXPECTED = Column("expected_loss", "money", "Expected loss over 12 months.")
 _VAR = Column("var", "money", "Value at risk at 99.9%.")
 _CAPITAL = Column("capital", "money", "That less expected loss.")
+_DOWNTURN = Column("downturn_lgd", "fraction", "The LGD in the year of the 99.9% loss.")
 
 LOSS_SUMMARY = Table(
     "loss_summary",
@@ -46,12 +47,14 @@ LOSS_INPUTS = Table(
         Column("state", "text", "Its state at the cut-off.", LIVE),
         _EXPOSURE,
         Column("pd", "fraction", "Probability of default within 12 months; 1 if it is in default."),
-        Column("lgd", "fraction", "Loss given default, allowing for cures."),
+        Column("lgd", "fraction", "Long-run loss given default, allowing for cures."),
         Column("correlation", "fraction", "Asset correlation."),
         Column(
-            "risk_weight", "fraction", "By Basel's formula and correlation, with no floors or downturn LGD."
+            "risk_weight", "fraction", "By Basel's formula and correlation on `downturn_lgd`, with no floors."
         ),
         ASSUMED,
+        PRODUCT,
+        _DOWNTURN,
     ),
 )
 LOSS_CURVE = Table(
@@ -90,6 +93,19 @@ LOSS_CONTRIBUTIONS = Table(
         *(_CAPITAL, ASSUMED),
     ),
 )
+CAPITAL_BY_PRODUCT = Table(
+    "capital_by_product",
+    "Each product's part of the simulated figures and of Basel's capital. The amounts add up to the book's.",
+    (PRODUCT,),
+    (
+        *LOSS_CONTRIBUTIONS.values[:-1],
+        Column("basel", "money", "8% of its risk-weighted assets."),
+        Column("pd", "fraction", "Its PD, weighted by exposure."),
+        Column("correlation", "fraction", "Its asset correlation, likewise."),
+        Column("lgd", "fraction", "Its long-run LGD, weighted by expected defaults."),
+        *(_DOWNTURN, ASSUMED),
+    ),
+)
 LOSS_SENSITIVITIES = Table(
     "loss_sensitivities",
     "The simulated figures with one parameter scaled on every loan that is not in default.",
@@ -107,5 +123,5 @@ LOSS_SENSITIVITIES = Table(
 )
 LOSS_TABLES = (
     *(LOSS_SUMMARY, LOSS_ASSUMPTIONS, LOSS_INPUTS, LOSS_CURVE),
-    *(CAPITAL, LOSS_CONTRIBUTIONS, LOSS_SENSITIVITIES),
+    *(CAPITAL, CAPITAL_BY_PRODUCT, LOSS_CONTRIBUTIONS, LOSS_SENSITIVITIES),
 )

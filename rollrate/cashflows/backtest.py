@@ -9,25 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from rollrate.basis import ASSUMED, assumed_names
+from rollrate.basis import ASSUMED, assumed_names, merged
 from rollrate.cashflows.choice import (
-    Evidence,
-    partial_prepayment_rate,
     with_matrix_where_unsound,
     with_unseen_losses,
 )
-from rollrate.cashflows.contracts import Integers, UsualTerms, with_contract
+from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, Projection, project
+from rollrate.cashflows.plan import PART_PREPAYMENTS, survey
 from rollrate.cashflows.portfolio import Portfolio
 from rollrate.cashflows.tables import DEFAULTED, END_BALANCE, MONTH, PREPAID
 from rollrate.cashflows.transition_models import TransitionModel, from_counts
 from rollrate.errors import TooLittleData, require
 from rollrate.features.catalogue import moved_by
+from rollrate.macro.indexes import index_moves
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import BASELINE, apply_scenario, place_of
 from rollrate.macro.series import MEASURES
+from rollrate.models.chains.borrowing import transitions_by_product
 from rollrate.models.chains.homogeneity import observed_states
-from rollrate.models.chains.transitions import count_transitions, counts_of, with_next_state
+from rollrate.models.learning.by_product import part_of
 from rollrate.models.learning.model import Model, Saved
 from rollrate.models.learning.rates import Rates
 from rollrate.models.transition.task import TransitionTask
@@ -35,6 +36,7 @@ from rollrate.months import shift_month
 from rollrate.notes import note
 from rollrate.panel.panel import Facts, Panel, Shard
 from rollrate.panel.states import EXITS
+from rollrate.settings import Settings
 from rollrate.settings.risk import BacktestSettings
 from rollrate.spread import Spread, in_turn
 from rollrate.tables import Column, Frames, Table
@@ -52,7 +54,7 @@ _SERIES = Column(
 
 BACKTEST = Table(
     "backtest",
-    "Cash flows of the loans open in a past month: as forecast then, and as they turned out.",
+    "Cash flows of the term loans open in a past month: as forecast then, and as they turned out.",
     (_SERIES, MONTH),
     (PREPAID, DEFAULTED, END_BALANCE, ASSUMED),
 )
@@ -85,14 +87,20 @@ class EarlierFits(NamedTuple):
     models: Mapping[str, Model]
 
 
+class _Product(NamedTuple):
+    usual: UsualTerms
+    partial: float
+    transitions: dict[str, TransitionModel]
+    """By series."""
+
+
 class _Plan(NamedTuple):
     portfolio: Portfolio
-    usual: UsualTerms
-    runs: dict[str, tuple[TransitionModel, Market]]
-    partial: float
+    products: dict[str, _Product]
+    markets: dict[str, Market]
+    """By series."""
     months: int
-    paths: int
-    seed: int
+    settings: Settings
 
 
 def build_backtest(
@@ -107,33 +115,35 @@ def build_backtest(
     start, months = _window(panel.facts, settings.backtest, earlier)
     then = apply_scenario(market, BASELINE, start, settings.projection)
     portfolio = Portfolio(start, then, past=True, states=observed_states(panel.facts))
-    loans, counts = portfolio.listed(panel), _counts(panel, start)
-    require(int(counts.sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
-    sample = portfolio.sample(panel, loans)
-    usual = UsualTerms.of(sample, panel.facts.lending)
-    evidence = Evidence(counts, loans, with_contract(sample, usual), then, panel.facts, settings)
-
-    matrix, refitted = from_counts(counts, panel.facts.step), _refit(task, champion, start, earlier)
-    model = with_matrix_where_unsound(*refitted, evidence) if refitted else None
-    runs = {"forecast": (model or matrix, then)}
-    if model and set(model.design.inputs) & set(moved_by(*MEASURES)):
-        runs["hindsight"] = (model, market)
-    if model:
-        runs["matrix"] = (matrix, then)
-    runs = {
-        name: (with_unseen_losses(transitions, evidence), path) for name, (transitions, path) in runs.items()
-    }
+    loans, moves = portfolio.listed(panel), transitions_by_product(panel, start)
+    require(int(moves["n"].sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
+    refitted, products, markets = _refit(task, champion, start, earlier), {}, {"forecast": then}
+    if refitted and set(refitted[0].inputs) & set(moved_by(*MEASURES)):
+        markets["hindsight"] = market
+    if refitted:
+        markets["matrix"] = then
+    for product, evidence, usual, found in survey(panel, portfolio, moves, settings):
+        matrix = model = with_unseen_losses(
+            from_counts(evidence.counts, panel.facts.step, evidence.name), evidence
+        )
+        if refitted and not isinstance(own := part_of(refitted[0], product), Rates):
+            model = with_unseen_losses(with_matrix_where_unsound(own, refitted[1], evidence), evidence)
+        early = found[PART_PREPAYMENTS].value if PART_PREPAYMENTS in found else 0.0
+        products[product] = _Product(usual, early, {"forecast": model, "hindsight": model, "matrix": matrix})
 
     actual = _actual(panel, loans, start, months)
     series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
-    early = partial_prepayment_rate(panel, start)
-    plan = _Plan(portfolio, usual, runs, early, months, settings.projection.paths, settings.seed)
-    parts = [part for part in spread([partial(_forecasts, shard, plan) for shard in panel.shards]) if part]
-    results = {name: reduce(add, (part[name] for part in parts)) for name in runs}
+    plan = _Plan(portfolio, products, markets, months, settings)
+    parts = [
+        part
+        for shard in spread([partial(_forecasts, shard, plan) for shard in panel.shards])
+        for part in shard
+    ]
+    results = {name: reduce(add, (part[name] for part in parts)) for name in markets}
     for name, result in results.items():
         if name == "hindsight" and np.allclose(result.expected, results["forecast"].expected, rtol=1e-6):
             continue
-        flows, bases = result.flows, runs[name][0].bases
+        flows, bases = result.flows, merged({p: own.transitions[name].bases for p, own in products.items()})
         if result.simulated.shape[1] > 1:
             low, high = np.quantile(
                 result.simulated[:, :, FLOWS.index("defaulted")].sum(axis=0), [0.05, 0.95]
@@ -177,11 +187,23 @@ def _check_miss(actual: dict[str, Any], forecast: dict[str, Any]) -> None:
         )
 
 
-def _forecasts(shard: Shard, plan: _Plan) -> dict[str, Projection]:
-    """A shard's, or none if it has no loan to follow."""
-    loans = with_contract(plan.portfolio.described(shard), plan.usual)
-    run = partial(project, loans, partial=plan.partial, horizon=plan.months, paths=plan.paths, seed=plan.seed)
-    return {name: run(transitions, market) for name, (transitions, market) in plan.runs.items() if len(loans)}
+def _forecasts(shard: Shard, plan: _Plan) -> list[dict[str, Projection]]:
+    """Each series, for each product that the shard has loans of."""
+    portfolio, settings, found = plan.portfolio, plan.settings, []
+    moves = index_moves(portfolio.market, BASELINE, portfolio.month, settings.projection)
+    for (product,), loans in portfolio.described(shard).partition_by("product", as_dict=True).items():
+        own = plan.products[product]
+        run = partial(
+            project,
+            with_contract(loans, own.usual),
+            partial=own.partial,
+            moves=moves,
+            horizon=plan.months,
+            paths=settings.projection.paths,
+            seed=settings.seed,
+        )
+        found.append({name: run(own.transitions[name], market) for name, market in plan.markets.items()})
+    return found
 
 
 def _window(facts: Facts, settings: BacktestSettings, earlier: EarlierFits | None) -> tuple[date, int]:
@@ -198,22 +220,11 @@ def _window(facts: Facts, settings: BacktestSettings, earlier: EarlierFits | Non
     return start, months
 
 
-def _counts(panel: Panel, until: date) -> Integers:
-    known = (shard.rows.filter(c("month") <= until) for shard in panel.shards)
-    moves = pl.concat(
-        count_transitions(
-            with_next_state(rows.select("loan_id", "month", "state", "balance").collect(), panel.facts.step)
-        )
-        for rows in known
-    )
-    return counts_of(moves.group_by("from_state", "to_state").agg(c("n").sum()))
-
-
 def _refit(
     task: TransitionTask, champion: Saved | None, start: date, earlier: EarlierFits | None
 ) -> tuple[Model, str] | None:
     """The champion's kind of model, and its name. Features hold no later macro value, so the fit sees none."""
-    if champion is None or isinstance(champion.model, Rates):
+    if champion is None or champion.name == "matrix":
         return None
     model = earlier.models.get(champion.name) if earlier and earlier.month == start else None
     try:

@@ -1,6 +1,6 @@
-"""Project the starting portfolio under each scenario."""
+"""Project the starting portfolio under each scenario, a product at a time."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -9,155 +9,176 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from rollrate.basis import Basis, assumed_names
-from rollrate.cashflows.choice import Evidence, choose_transitions, partial_prepayment_rate
-from rollrate.cashflows.contracts import UsualTerms, with_contract
-from rollrate.cashflows.engine import FLOWS, WATCHED_MONTHS, Projection, project
-from rollrate.cashflows.portfolio import CONDITIONS, FIRST_REPORTED, Portfolio
-from rollrate.cashflows.severity import Severity
-from rollrate.cashflows.tables import PROJECTION_ASSUMPTIONS, PROJECTION_BANDS
-from rollrate.cashflows.transition_models import TransitionModel
+from rollrate.basis import assumed_names, merged
+from rollrate.cashflows import tables
+from rollrate.cashflows.cautions import check_effect, check_ranges, measures_behind, product_bases
+from rollrate.cashflows.contracts import with_contract
+from rollrate.cashflows.engine import FLOWS, Projection, project
+from rollrate.cashflows.plan import CONVERSION, PART_PREPAYMENTS, Plan, ProductPlan
+from rollrate.cashflows.portfolio import CONDITIONS, FIRST_REPORTED
+from rollrate.cashflows.recoveries import with_recoveries
 from rollrate.features.catalogue import moved_by
-from rollrate.macro.market import Market
-from rollrate.macro.scenario import MEASURE_NAMES, Scenario, apply_scenario
-from rollrate.models.chains.transitions import counts_of
-from rollrate.models.learning.model import Saved
-from rollrate.notes import note
+from rollrate.macro.indexes import index_moves
+from rollrate.macro.scenario import MEASURE_NAMES, apply_scenario
 from rollrate.panel.labels import HORIZON
-from rollrate.panel.panel import EVERYTHING, Panel, Shard
+from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.schedule import credit_limit
 from rollrate.progress import progress
-from rollrate.settings import Settings
 from rollrate.spread import Spread, in_turn
 from rollrate.tables import Frames
 
 c = pl.col
 _HALF_CENT = 0.005
-_MOST_OUTSIDE = 0.1
-_MOST_IN_LUMP_SUMS = 0.1
-_ASSUMED = {
-    "speeds": "Prepayments and defaults are",
-    "rolls": "Some defaults are",
-    "liquidations": "Liquidations are",
-}
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that is decided for the whole book, so that each shard of loans can be projected by itself."""
-
-    portfolio: Portfolio
-    usual: UsualTerms
-    transitions: TransitionModel
-    severity: Severity
-    partial: float
-    """The monthly rate of part prepayments."""
-    scenarios: dict[str, Scenario]
-    settings: Settings
+_FOR_NOTES = ("maturity_month", "rate", "age", "revolving", "limit", "margin_assumed", "reset_assumed")
 
 
 @dataclass(frozen=True)
 class Part:
-    """Some loans' projections. A scenario that no model responds to has none, and equals the baseline."""
+    """The projections of some loans of one product, by scenario."""
 
     results: dict[str, Projection]
     starts: pl.DataFrame
     """Each loan's `state`, `balance` and `reference_pd`, and the terms that notes are made of."""
+    commitments: pl.DataFrame
+    """Its lines' rows of that table."""
 
     def __add__(self, other: Self) -> "Part":
         results = {name: result + other.results[name] for name, result in self.results.items()}
-        return Part(results, pl.concat([self.starts, other.starts]))
-
-
-def plan_projection(
-    panel: Panel,
-    market: Market,
-    scenarios: dict[str, Scenario],
-    matrix: pl.DataFrame,
-    champion: Saved | None,
-    severity: Severity,
-    settings: Settings,
-) -> Plan:
-    """Decide how the live loans are projected. `matrix` is the whole book's rows of `transitions`."""
-    panel.facts.require(*EVERYTHING)
-    portfolio = Portfolio(panel.facts.cut_off, market)
-    listed = portfolio.listed(panel)
-    sample = portfolio.sample(panel, listed)
-    usual = UsualTerms.of(sample, panel.facts.lending)
-    evidence = Evidence(
-        counts_of(matrix), listed, with_contract(sample, usual), market, panel.facts, settings
-    )
-    transitions = choose_transitions(champion, evidence)
-    early = 0.0 if settings.assumptions.speeds else partial_prepayment_rate(panel, portfolio.month)
-    return Plan(portfolio, usual, transitions, severity, early, scenarios, settings)
+        return Part(
+            results, pl.concat([self.starts, other.starts]), pl.concat([self.commitments, other.commitments])
+        )
 
 
 def build_projection(panel: Panel, plan: Plan, spread: Spread = in_turn) -> Iterator[Frames]:
     """The projection's tables, a scenario at a time."""
-    return _tables(plan, spread([partial(project_shard, shard, plan) for shard in panel.shards]))
+    return _tables(plan, list(spread([partial(project_shard, shard, plan) for shard in panel.shards])))
 
 
-def project_shard(shard: Shard, plan: Plan) -> Part | None:
-    """Project a shard's live loans, if it has any. Draws are seeded by loan, so they do not depend on the shards."""
-    loans, settings = plan.portfolio.described(shard), plan.settings.projection
-    if loans.is_empty():
-        return None
-    loans, results = with_contract(loans, plan.usual), {}
-    inputs = (*plan.transitions.design.inputs, *plan.severity.design.inputs)
-    run = partial(project, partial=plan.partial, paths=settings.paths, seed=plan.settings.seed)
+def project_shard(shard: Shard, plan: Plan) -> dict[str, Part]:
+    """Project a shard's live loans. Draws are seeded by loan, so they do not depend on the shards."""
+    products = plan.portfolio.described(shard).partition_by("product", as_dict=True)
+    return {name: _project_product(loans, plan.products[name], plan) for (name,), loans in products.items()}
+
+
+def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
+    settings, usual, portfolio = plan.settings.projection, plan.scenarios["baseline"], plan.portfolio
+    lines, loans = _undrawn(loans, own), with_contract(loans, own.usual).with_columns(limit=credit_limit())
+    inputs = (*own.transitions.design.inputs, *own.severity.design.inputs)
+    results: dict[str, Projection] = {}
+    undrawn: dict[str, pl.DataFrame] = {}
     for name, scenario in plan.scenarios.items():
-        if name == "baseline" or _measures_behind(scenario.differs_in(plan.scenarios["baseline"]), inputs):
-            progress(name)
-            market = apply_scenario(plan.portfolio.market, scenario, plan.portfolio.month, settings)
-            results[name] = run(loans, plan.transitions, market, plan.severity)
-    reference = _reference_pd(loans, plan)
+        resets_differ = loans["floats"].any() and scenario.moves_indexes_unlike(usual)
+        if (
+            name != "baseline"
+            and not resets_differ
+            and not measures_behind(scenario.differs_in(usual), inputs)
+        ):
+            results[name], undrawn[name] = results["baseline"], undrawn["baseline"]
+            continue
+        progress(name)
+        run = partial(
+            project,
+            transitions=own.transitions,
+            market=apply_scenario(portfolio.market, scenario, portfolio.month, settings),
+            severity=own.severity,
+            moves=index_moves(portfolio.market, scenario, portfolio.month, settings),
+            partial=own.value(PART_PREPAYMENTS),
+        )
+        results[name] = run(loans, paths=settings.paths, seed=plan.settings.seed)
+        undrawn[name] = (
+            _commitments(lines, run(lines).loans, own) if len(lines) else tables.COMMITMENTS.empty()
+        )
     return Part(
         results,
-        loans.select("state", "balance", "maturity_month", "rate", "age", "lump_sum", reference_pd=reference),
+        loans.select("state", "balance", "product", *_FOR_NOTES, reference_pd=_reference_pd(loans, own)),
+        pl.concat(
+            rows.with_columns(scenario=pl.lit(name)).select(tables.COMMITMENTS.schema.keys())
+            for name, rows in undrawn.items()
+        ),
     )
 
 
-def _tables(plan: Plan, parts: Iterable[Part | None]) -> Iterator[Frames]:
-    """The tables, from every shard's part in order."""
-    whole = reduce(add, filter(None, parts))
-    bases, baseline = _bases(plan, whole.starts), whole.results["baseline"]
-    _check_lump_sums(whole.starts)
-    _check_ranges(whole.results)
-    rows = [(name, *basis) for name, basis in bases.items()]
-    yield {"projection_assumptions": pl.DataFrame(rows, schema=PROJECTION_ASSUMPTIONS.schema, orient="row")}
-    for name in plan.scenarios:
-        result = whole.results.get(name, baseline)
-        _check_effect(name, plan, result, baseline)
-        flows = result.flows.filter(c("begin_balance") >= _HALF_CENT)
+def _undrawn(loans: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
+    """The lines that can still be drawn, each as it would stand at default: held for a year, and then run off."""
+    lines = loans.with_columns(drawn="balance", undrawn=credit_limit() - c("balance"))
+    lines = lines.filter(c("revolving"), c("undrawn") > 0, c("state") != "dpd90")
+    lines = lines.with_columns(exposure=own.value(CONVERSION) * c("undrawn"))
+    # Models see the line's own balance, which must not be 0.
+    lines = with_contract(
+        lines.with_columns(balance=pl.when(c("drawn") > 0).then("drawn").otherwise(c("exposure").clip(1))),
+        own.usual,
+    )
+    return lines.with_columns(
+        behind=0, waiting=HORIZON, due=c("due") + HORIZON * c("maturity_month").is_null()
+    )
+
+
+def _commitments(lines: pl.DataFrame, risks: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
+    """Losses are linear in the balance, so the undrawn part loses what the line does on each unit."""
+    return lines.hstack(risks.drop("loan_id")).with_columns(
+        c("ecl_12m", "ecl_lifetime") * c("exposure") / c("balance"),
+        cancellable=own.cancellable,
+        assumed=pl.lit(None, pl.String),
+    )
+
+
+def _tables(plan: Plan, shards: Iterable[dict[str, Part]]) -> Iterator[Frames]:
+    """The tables, from every shard's parts in order."""
+    parts = {name: reduce(add, (shard[name] for shard in shards if name in shard)) for name in plan.products}
+    bases = {product: product_bases(plan, product, part.starts) for product, part in parts.items()}
+    wholes = {name: reduce(add, (part.results[name] for part in parts.values())) for name in plan.scenarios}
+    check_ranges(wholes)
+    by_product = [
+        (product, name, own.habits[name].value if name in own.habits else None, *basis)
+        for product, own in plan.products.items()
+        for name, basis in bases[product].items()
+    ]
+    overall = merged(bases)
+    rows = [(name, *basis) for name, basis in overall.items()]
+    yield {
+        "projection_assumptions": pl.DataFrame(
+            rows, schema=tables.PROJECTION_ASSUMPTIONS.schema, orient="row"
+        ),
+        "product_assumptions": pl.DataFrame(
+            by_product, schema=tables.PRODUCT_ASSUMPTIONS.schema, orient="row"
+        ),
+        "commitments": pl.concat(
+            part.commitments.with_columns(assumed_names(bases[p])) for p, part in parts.items()
+        ).sort("scenario", "loan_id"),
+    }
+    for name, whole in wholes.items():
+        check_effect(name, plan, whole, wholes["baseline"])
+        flows, loans = [], []
+        for product, part in parts.items():
+            marks = assumed_names(bases[product]), pl.lit(product).alias("product")
+            flows.append(
+                with_recoveries(
+                    part.results[name].flows, plan.products[product].severity.timing
+                ).with_columns(marks)
+            )
+            loans.append(
+                part.results[name].loans.hstack(part.starts).filter(c("balance") > 0).with_columns(marks)
+            )
+        total = pl.concat(flows).group_by("month").agg(c(*FLOWS, "recovered").sum()).sort("month")
+        owing = total.filter(c("begin_balance") >= _HALF_CENT)
         frames = {
-            "projection": flows.with_columns(speeds(c("begin_balance"), c("prepaid"), c("defaulted"))),
-            "projection_summary": _summary(result.flows),
-            "projection_bands": _bands(result, flows["month"]),
-            "projection_loans": result.loans.hstack(whole.starts).sort("loan_id"),
+            "projection": _shown(total),
+            "projection_summary": _summary(whole.flows),
+            "projection_bands": _bands(whole, owing["month"]),
         }
-        yield {key: f.with_columns(assumed_names(bases), scenario=pl.lit(name)) for key, f in frames.items()}
+        frames = {key: frame.with_columns(assumed_names(overall)) for key, frame in frames.items()}
+        frames |= {
+            "projection_by_product": _shown(pl.concat(flows)),
+            "projection_loans": pl.concat(loans).sort("loan_id"),
+        }
+        yield {key: frame.with_columns(scenario=pl.lit(name)) for key, frame in frames.items()}
 
 
-def _bases(plan: Plan, starts: pl.DataFrame) -> dict[str, Basis]:
-    """Where the parameters came from. It notes those that are assumed."""
-    for name, basis in plan.transitions.bases.items():
-        if basis.kind == "assumed":
-            note("assumed", f"{_ASSUMED[name]} assumed: {basis.source}.")
-    bases = plan.transitions.bases | {"severity": plan.severity.basis}
-    if plan.partial:
-        bases["part prepayments"] = Basis(
-            "observed", f"{plan.partial:.3%} of a current loan's balance a month"
-        )
-    terms = plan.usual.assumed(starts["maturity_month"].null_count(), starts["rate"].null_count())
-    given = plan.settings.assumptions
-    if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
-        terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
-    for text in terms:
-        note("assumed", f"{text}.")
-    if given.speeds and (late := starts["state"].is_in(["dpd30", "dpd60"]).sum()):
-        note(
-            "warning", f"{late:,} loans are late, but default no faster than the rest at the assumed speeds."
-        )
-    return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
+def _shown(flows: pl.DataFrame) -> pl.DataFrame:
+    """The months with something owed or recovered, and their speeds."""
+    begin = pl.when(c("begin_balance") >= _HALF_CENT).then("begin_balance")
+    rows = flows.filter(pl.max_horizontal("begin_balance", "recovered") >= _HALF_CENT)
+    return rows.with_columns(speeds(begin, c("prepaid"), c("defaulted")))
 
 
 def speeds(begin: pl.Expr, prepaid: pl.Expr, defaulted: pl.Expr, suffix: str = "") -> list[pl.Expr]:
@@ -183,7 +204,7 @@ def roll_faults(projection: pl.DataFrame) -> list[str]:
     ]
 
 
-def _reference_pd(loans: pl.DataFrame, plan: Plan) -> pl.Series:
+def _reference_pd(loans: pl.DataFrame, own: ProductPlan) -> pl.Series:
     """The PD over the same months had nothing happened since the first report. So ageing alone is no rise in risk."""
     then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "balance")}
     # The LTV that it would have on today's balance.
@@ -196,63 +217,9 @@ def _reference_pd(loans: pl.DataFrame, plan: Plan) -> pl.Series:
         months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
         state_code=pl.lit(0),
     )
-    return project(as_first_reported, plan.transitions, None, partial=plan.partial, horizon=HORIZON).loans[
-        "pd_12m"
-    ]
-
-
-def _measures_behind(measures: list[str], inputs: Collection[str]) -> list[str]:
-    """The measures that move any of these inputs."""
-    return [measure for measure in measures if set(moved_by(measure)) & set(inputs)]
-
-
-def _check_effect(name: str, plan: Plan, result: Projection, baseline: Projection) -> None:
-    """Warn of a scenario that the transition model does not respond to, or responds to the wrong way."""
-    scenario, usual = plan.scenarios[name], plan.scenarios["baseline"]
-    measures, inputs = scenario.differs_in(usual), plan.transitions.design.inputs
-    unread = [measure for measure in measures if measure not in _measures_behind(measures, inputs)]
-    same = np.allclose(result.expected, baseline.expected, rtol=1e-6)
-    if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unread)):
-        outcome = "it equals the baseline" if same else "only part of its effect shows"
-        note(
-            "warning",
-            f"Defaults and prepayments do not respond to {names}, which {name} moves, so {outcome}.",
-        )
-    if (
-        scenario.is_worse_than(usual)
-        and not same
-        and result.flows["loss"].sum() < baseline.flows["loss"].sum()
-    ):
-        note(
-            "warning",
-            f"The {name} scenario loses less than the baseline, so it is no stress test of this book.",
-        )
-
-
-def _check_lump_sums(starts: pl.DataFrame) -> None:
-    share = starts.select(c("lump_sum").sum() / c("balance").sum()).item()
-    if share > _MOST_IN_LUMP_SUMS:
-        note(
-            "warning",
-            f"{share:.0%} of the balance falls due in lump sums at maturity. A loan that is current then is taken "
-            "to pay, so losses leave out the risk that it cannot refinance.",
-        )
-
-
-def _check_ranges(results: dict[str, Projection]) -> None:
-    shares: dict[str, list[str]] = {}
-    for name, result in results.items():
-        for (model, field), amount in result.outside.items():
-            if amount > _MOST_OUTSIDE * result.watched:
-                what = f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model"
-                shares.setdefault(what, []).append(f"{name} {amount / result.watched:.0%}")
-    if shares:
-        listed = "; ".join(f"{what} ({', '.join(each)})" for what, each in shares.items())
-        note(
-            "warning",
-            "The projection leaves the range that the models were fitted on, where effects are held flat. "
-            f"Shares of the balance outside it over {WATCHED_MONTHS} months: {listed}.",
-        )
+    return project(
+        as_first_reported, own.transitions, None, partial=own.value(PART_PREPAYMENTS), horizon=HORIZON
+    ).loans["pd_12m"]
 
 
 def _summary(flows: pl.DataFrame) -> pl.DataFrame:
@@ -270,7 +237,7 @@ def _summary(flows: pl.DataFrame) -> pl.DataFrame:
 
 def _bands(result: Projection, months: pl.Series) -> pl.DataFrame:
     if result.simulated.shape[1] < 2:
-        return PROJECTION_BANDS.empty()
+        return tables.PROJECTION_BANDS.empty()
     flows = dict(zip(FLOWS, result.simulated[: len(months)].T, strict=True))
     begin = np.maximum(flows["begin_balance"], _HALF_CENT)
     measures = {

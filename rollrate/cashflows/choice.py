@@ -1,14 +1,12 @@
 """Choose a book's transition model, and mend it where a thin or peculiar history would understate losses."""
 
 from dataclasses import replace
-from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from rollrate.basis import Basis
-from rollrate.cashflows.contracts import Integers
 from rollrate.cashflows.transition_models import (
     DEFAULT,
     LIQUIDATED,
@@ -24,8 +22,9 @@ from rollrate.macro.scenario import place_of
 from rollrate.models.learning.model import Floats, Model, Saved
 from rollrate.models.learning.rates import Rates
 from rollrate.notes import note
-from rollrate.panel.panel import Facts, Panel
+from rollrate.panel.panel import Facts
 from rollrate.panel.states import LIVE
+from rollrate.products import LendingClass
 from rollrate.settings import Settings
 
 c = pl.col
@@ -40,19 +39,22 @@ _RARE_MOVE = 1e-3
 class Evidence(NamedTuple):
     """What a transition model is checked against before it projects a portfolio."""
 
-    counts: Integers
-    """The book's transitions, as live states × `CHAIN`."""
+    counts: Floats
+    """The product's transitions, as live states × `CHAIN`."""
     listed: pl.DataFrame
     sample: pl.DataFrame
-    """The portfolio's loans, and a sample of them with their features and contracts."""
+    """Its loans in the portfolio, and a sample of them with their features and contracts."""
     market: Market
     facts: Facts
     settings: Settings
+    lending: LendingClass
+    name: str = "book"
+    """What notes call it: the product, if the book has several."""
 
 
 def choose_transitions(champion: Saved | None, evidence: Evidence) -> TransitionModel:
     """Take assumed speeds if there are any, else the monthly champion, else the book's matrix."""
-    counts, _, _, _, facts, settings = evidence
+    counts, _, _, _, facts, settings, _, name = evidence
     if settings.assumptions.speeds:
         return from_speeds(settings.assumptions)
     if not counts.any():
@@ -66,13 +68,19 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
             champion.model, f"the monthly {champion.name}{version}", evidence
         )
     else:
-        transitions = from_counts(counts, facts.step)
+        transitions = from_counts(counts, facts.step, name)
         why = "No monthly model beats the plain matrix" if champion else "There is no monthly model"
-        note("info", f"{why}, so every loan is projected with the whole book's transition matrix.")
+        whose = (
+            "every loan is projected with the whole book's"
+            if name == "book"
+            else f"{name} is projected with its own"
+        )
+        note("info", f"{why}, so {whose} transition matrix.")
     if (defaults := counts[:DEFAULT, [DEFAULT, LIQUIDATED]].sum()) < _FEW_DEFAULTS:
         note(
             "warning",
-            f"PDs and losses are very uncertain, because so few moves into default were seen: {defaults:,}.",
+            f"PDs and losses{'' if name == 'book' else f' on {name}'} are very uncertain, because so few moves into "
+            f"default were seen: {defaults:,.0f}.",
         )
     if (history := place_of(facts.cut_off) - place_of(facts.first_month)) < _SHORT_MONTHS:
         note(
@@ -83,19 +91,9 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
     return with_unseen_losses(transitions, evidence)
 
 
-def partial_prepayment_rate(panel: Panel, until: date) -> float:
-    """The share of what they still owe that loans which stay current prepay in a month, where balances are exact."""
-    exact = (c("state") == "current") & (c("balance_basis") == "reported") & c("prepaid").is_not_null()
-    # Whole cents add up to the same total in any order.
-    cents = (c("prepaid", "balance").clip(0) * 100).round().cast(pl.Int128).sum()
-    totals = (shard.rows.filter(exact, c("month") <= until).select(cents).collect() for shard in panel.shards)
-    prepaid, balance = pl.concat(totals).sum().row(0)
-    return prepaid / (prepaid + balance) if prepaid else 0.0
-
-
 def with_matrix_where_unsound(model: Model, source: str, evidence: Evidence) -> TransitionModel:
     """The model, with the book's matrix for the late states in which it cannot be relied on."""
-    counts, _, sample, market, facts, settings = evidence
+    counts, _, sample, market, facts, settings, _, name = evidence
     plain: dict[str, list[int]] = {}
     for state in _MISSED:
         if facts.reconstructed:
@@ -105,9 +103,7 @@ def with_matrix_where_unsound(model: Model, source: str, evidence: Evidence) -> 
         elif _reads_arrears(from_model(model, source, counts), state, sample, market):
             plain.setdefault("the model reads missed payments from the balance", []).append(state)
     for reason, states in plain.items():
-        source += (
-            f", with the book's matrix from {' and '.join(LIVE[state] for state in states)} because {reason}"
-        )
+        source += f", with the {name}'s matrix from {' and '.join(LIVE[state] for state in states)} because {reason}"
     return from_model(model, source, counts, [state for states in plain.values() for state in states])
 
 
@@ -124,7 +120,7 @@ def _reads_arrears(transitions: TransitionModel, state: int, loans: pl.DataFrame
 
 def with_unseen_losses(transitions: TransitionModel, evidence: Evidence) -> TransitionModel:
     """Add the transitions that lead to a loss, where a short history has not yet shown them."""
-    counts, listed, sample, _, facts, settings = evidence
+    counts, listed, sample, _, _, settings, lending, _ = evidence
     usual = transitions.first_chances(sample).mean(axis=0)
     added, bases = np.zeros_like(usual), dict(transitions.bases)
     held = set(map(LIVE.index, listed["state"].unique()))
@@ -137,7 +133,7 @@ def with_unseen_losses(transitions: TransitionModel, evidence: Evidence) -> Tran
         bases["rolls"] = Basis("assumed", f"half a roll is added from {names}, where none led to default")
 
     seen, needed = counts[:, LIQUIDATED].sum(), settings.loss.min_liquidations
-    rate = settings.projection.liquidation_rate or facts.lending.liquidation_rate
+    rate = settings.projection.liquidation_rate or lending.liquidation_rate
     wanted, modelled = 1 - (1 - rate) ** transitions.step, usual[DEFAULT, LIQUIDATED]
     if (seen < needed or not usual[:, LIQUIDATED].any()) and modelled < wanted:
         added[DEFAULT, LIQUIDATED] = (wanted - modelled) / (1 - modelled)
@@ -147,7 +143,7 @@ def with_unseen_losses(transitions: TransitionModel, evidence: Evidence) -> Tran
         bases["liquidations"] = Basis(
             "assumed",
             f"{rate:.1%} of defaulted loans a month{', with no cures' if thin else ''}, because too few "
-            f"liquidations were seen ({seen:,}); set projection.liquidation_rate in book.toml to change it",
+            f"liquidations were seen ({seen:,.0f}); set projection.liquidation_rate in book.toml to change it",
         )
     return replace(transitions.mixed(added), bases=bases)
 

@@ -13,6 +13,7 @@ from rollrate.features.catalogue import CATALOGUE
 from rollrate.features.paths import CovariatePath, Horizon
 from rollrate.macro.market import Market
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Matrix, Term, numbers
+from rollrate.models.learning.model import Floats
 
 _FORMS = ("ramp", "band", "missing")
 # Below any ramp's start.
@@ -57,6 +58,7 @@ class Covariates:
             if term.field in found
         }
         self._slots = {key: slot for slot, key in enumerate(moving)}
+        self._following = [slot for slot, covariate in enumerate(moving.values()) if covariate.follows_rate]
         self._numbers = np.empty((len(moving), 3, len(loans)), np.float32)
         self._path = np.empty((len(moving), len(loans)), np.uint32)
         paths = [np.empty((length, 0))]
@@ -77,14 +79,16 @@ class Covariates:
         base, slope = np.where(counts, covariate.base, _OFF), np.where(counts, covariate.slope, 0)
         return covariate._replace(base=base, slope=slope)
 
-    def batch(self, places: Integers, balance: Matrix) -> Batch:
-        """`balance` is months × loans."""
+    def batch(self, places: Integers, balance: Matrix, rate: Floats | None = None) -> Batch:
+        """`balance` is months × loans, and so is the monthly `rate`, for loans that may reset."""
         from rollrate.cashflows.covariate_kernels import fill_covariates
 
         values = np.empty((len(self._slots), *balance.shape), np.float32)
         fill_covariates(
             self._numbers.take(places, axis=2), self._path.take(places, axis=1), self._paths, balance, values
         )
+        if rate is not None:
+            values[self._following] += 12 * (rate - rate[0])
         return Batch(places, values)
 
     def values(self, batch: Batch, name: str) -> Matrix:

@@ -13,6 +13,7 @@ import polars as pl
 from rollrate.basis import Basis
 from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, TERMS, Integers
 from rollrate.cashflows.covariates import Batch, Covariates
+from rollrate.cashflows.resets import RESETS
 from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.transition_models import TransitionModel
 from rollrate.features.catalogue import moved_by
@@ -62,7 +63,10 @@ class Projection:
             _added(self.simulated, other.simulated),
             pl.concat([self.loans, other.loans]),
             self.watched + other.watched,
-            {key: amount + other.outside[key] for key, amount in self.outside.items()},
+            {
+                key: self.outside.get(key, 0) + other.outside.get(key, 0)
+                for key in self.outside | other.outside
+            },
         )
 
 
@@ -78,6 +82,7 @@ def project(
     severity: Severity = _NO_LOSS,
     *,
     partial: float = 0.0,
+    moves: Floats | None = None,
     horizon: int | None = None,
     paths: int = 0,
     seed: int = 0,
@@ -86,14 +91,19 @@ def project(
     """Project loans from `with_contract` until they are gone, or for `horizon` months.
 
     `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
+    `moves` comes from `index_moves`; without it, no rate resets.
     The result does not depend on `threads`, which defaults to the cores available.
     """
     from rollrate.cashflows.flow_kernels import expect, simulate
-    from rollrate.cashflows.schedule_kernel import amortise
+    from rollrate.cashflows.schedule_kernel import amortise, recast
     from rollrate.compiled import default_threads
 
     terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()
     due = loans["due"].to_numpy()
+    planned = loans.with_columns(reset_in=pl.when(moves is not None).then("reset_in"))
+    recasts = planned.select(pl.coalesce("reset_in", "amortises_in").is_not_null()).to_series().to_numpy()
+    resets = planned.select(c(RESETS).cast(pl.Float64)).to_numpy().T if recasts.any() else np.empty((0, 0))
+    indexes = np.zeros((1, 1)) if moves is None else moves
     lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
     length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
     results = np.zeros((3, len(loans)))
@@ -106,7 +116,9 @@ def project(
             places, batch_terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
             batch_terms[:, : len(own)] = terms[:, own]
             rate, owed, seen = amortise(batch_terms, lengths[own].max(), float(partial))
-            batch = covariates.batch(places, seen)
+            if changing := recasts[own].any():
+                recast(batch_terms, resets[:, own].copy(), indexes, float(partial), rate, owed, seen)
+            batch = covariates.batch(places, seen, rate if changing else None)
             chances = odds(batch)
             chain = (
                 transitions.fixed,

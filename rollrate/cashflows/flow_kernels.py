@@ -19,7 +19,9 @@ from rollrate.cashflows.contracts import (
     ACCRUED,
     BALANCE,
     DEFERRED,
+    DELAY,
     DUE,
+    FAILS,
     LANES,
     RUN_ON_MONTHS,
     STATE,
@@ -42,7 +44,10 @@ Chain = tuple[Floats, Integers, NDArray[Any], int]
 
 @vectorised
 def _chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
-    """Fills `p`, live states × next states × loans. A current loan pays at maturity, and a late one cannot run on."""
+    """Fills `p`, live states × next states × loans.
+
+    A current loan pays at maturity, unless its balloon fails and puts it in default. A late one cannot run on for ever.
+    """
     fixed, rows, odds, step = chain
     loans = np.uint64(len(scale))
     for state in range(4):
@@ -79,6 +84,8 @@ def _chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, s
                 certain = LIQUIDATED if state != CURRENT and overdue >= RUN_ON_MONTHS else state
                 for to in range(6):
                     p[state, to, i] = to == certain
+            if overdue == 0 or (t == 0 and 0 < overdue < RUN_ON_MONTHS):
+                p[CURRENT, CURRENT, i], p[CURRENT, DEFAULT, i] = 1 - terms[FAILS, i], terms[FAILS, i]
 
 
 @inlined
@@ -158,7 +165,8 @@ def expect(
                 defaulted += owing[LIQUIDATED]
                 end += stays * left + owing[1] + owing[2] + owing[3]
                 loss += lost
-                results[1 if layer == EARLY or t < YEAR else 2, i] += lost * discount[i]
+                waited = (owing[LIQUIDATED] - lost) * terms[DELAY, i] if owing[LIQUIDATED] > lost else 0.0
+                results[1 if layer == EARLY or t < YEAR else 2, i] += (lost + waited) * discount[i]
                 _hold(held, layer + SHARE, i, stays, shares)
                 _hold(held, layer + OWING, i, stays * left, owing)
         if t < YEAR:

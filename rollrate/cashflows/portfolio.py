@@ -28,7 +28,10 @@ _LOANS_AT_ONCE = 2_000
 
 @dataclass(frozen=True)
 class Portfolio:
-    """The live and carried loans at the cut-off, or those that were reported open in a `past` month."""
+    """The live and carried loans at the cut-off, or the term loans that were reported open in a `past` month.
+
+    A line of credit that owes nothing belongs to it, since its limit can still be drawn.
+    """
 
     month: date
     market: Market
@@ -37,7 +40,7 @@ class Portfolio:
     """The states that a loan in a past month must have been in."""
 
     def listed(self, panel: Panel) -> pl.DataFrame:
-        """Every loan's `loan_id`, `state` and `balance`. It notes what is unknown of them."""
+        """Every loan's `loan_id`, `state`, `balance`, `product` and `revolving`. It notes what is unknown of them."""
         loans = pl.concat(self._open(shard).collect() for shard in panel.shards)
         if not self.past and (unknown := loans["balance"].null_count()):
             note(
@@ -47,9 +50,9 @@ class Portfolio:
         if unknown := loans.filter(c("balance") > 0)["state"].null_count():
             note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
         loans = _owing(loans)
-        if loans.is_empty():
+        if not (loans["balance"] > 0).any():
             raise TooLittleData(
-                f"no loan was reported open in {self.month:%Y-%m}"
+                f"no term loan was reported open in {self.month:%Y-%m}"
                 if self.past
                 else f"no loan is live at the cut-off, {self.month:%Y-%m}; "
                 "set as_of to an earlier month to value the book then"
@@ -67,11 +70,16 @@ class Portfolio:
         return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
 
     def _open(self, shard: Shard) -> pl.LazyFrame:
+        # A book stored before it had products has neither column.
+        loans = shard.loans.with_columns(c("product").fill_null("all"), c("revolving").fill_null(False))
         if self.past:
             rows = shard.rows.filter(c("month") == self.month, c("state").is_in(self.states))
+            rows = rows.join(
+                loans.select("loan_id", "product", "revolving").filter(~c("revolving")), on="loan_id"
+            )
         else:
-            rows = shard.loans.filter(c("standing").is_in(["live", "carried"]))
-        return rows.select("loan_id", "state", "balance")
+            rows = loans.filter(c("standing").is_in(["live", "carried"]))
+        return rows.select("loan_id", "state", "balance", "product", "revolving")
 
     def _describe(self, shard: Shard, loans: pl.DataFrame) -> pl.DataFrame:
         wanted = c("loan_id").is_in(loans["loan_id"].implode())
@@ -92,10 +100,11 @@ class Portfolio:
         first = derive(history.filter("first"), self.market).select(
             "loan_id", c(*CONDITIONS, "balance").name.prefix(FIRST_REPORTED)
         )
-        latest = history.filter("last").drop("state", "balance").join(first, on="loan_id")
+        latest = history.filter("last").drop("state", "balance", "product").join(first, on="loan_id")
         return latest.with_columns(month=pl.lit(self.month))
 
 
 def _owing(loans: pl.DataFrame) -> pl.DataFrame:
     """A loan whose state was never given counts as current."""
-    return loans.filter(c("balance") > 0).with_columns(c("state").fill_null("current"))
+    kept = loans.filter((c("balance") > 0) | (c("revolving") & c("balance").is_not_null()))
+    return kept.with_columns(c("state").fill_null("current"), c("balance").clip(0))

@@ -1,4 +1,4 @@
-"""Severity: net loss over the balance liquidated. Modelled, else the book's mean, else assumed."""
+"""Each product's severity: net loss over the balance liquidated. Modelled, else a mean, else assumed."""
 
 from typing import Any
 
@@ -6,12 +6,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.basis import BASIS, Basis
+from rollrate.basis import BASIS, Basis, merged
+from rollrate.cashflows.recoveries import (
+    RECOVERY_CURVES,
+    completed,
+    recovery_curve,
+    recovery_timing,
+    with_ledger,
+)
+from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.models.learning.design import Design, quantiles, spline, usable
 from rollrate.models.learning.model import Array, Data, Floats
 from rollrate.models.solvers.blas import one_thread
 from rollrate.notes import note
 from rollrate.panel.panel import Panel
+from rollrate.panel.tables import PRODUCT
 from rollrate.products import LendingClass
 from rollrate.settings import Settings
 from rollrate.settings.risk import LossSettings
@@ -39,8 +48,10 @@ SEVERITY = Table(
         Column("severity", "fraction", "Their mean by balance, or the assumed severity."),
         Column("explained", "fraction", "Share of squared error that a regression removes, cross-validated."),
         *BASIS,
+        Column("to_come", "money", "Recoveries still expected on them, which the severity allows for."),
     ),
 )
+SEVERITY_BY_PRODUCT = Table("severity_by_product", "The same for each product.", (PRODUCT,), SEVERITY.values)
 SEVERITY_FIT = Table(
     "severity_fit",
     "Actual and fitted severity along each input of the severity model.",
@@ -69,6 +80,13 @@ class Severity(Data):
     design: Design = Design(terms=[])
     coefficients: Array = np.zeros(0)
     intercept: float = 0.0
+    timing: list[float] = [1.0]
+    """The share of what is recovered that comes in the month of the liquidation, and in each month after."""
+    products: dict[str, "Severity"] = {}
+    """Each product's own, if the book has several."""
+
+    def of(self, product: str) -> "Severity":
+        return self.products.get(product, self)
 
     def predict(self, rows: pl.DataFrame) -> Floats:
         return self.at((self.design.matrix(rows) * self.coefficients).sum(axis=1))
@@ -85,23 +103,66 @@ def _bent(line: Floats) -> Floats:
     return np.maximum(line, 0) + _BEND * np.log(1 + np.exp(-np.abs(line) / _BEND))
 
 
-def build_severity(panel: Panel, features: Shards, settings: Settings) -> tuple[Severity, Frames]:
-    """Fit the book's severity, and give the tables that describe it."""
-    rows = _liquidations(panel, features)
-    severity, explained = _choose(rows, panel.facts.lending, settings)
+def build_severity(
+    panel: Panel, features: Shards, charge_offs: pl.DataFrame, settings: Settings
+) -> tuple[Severity, Frames]:
+    """Fit each product's severity, and give the tables that describe them."""
+    rows = with_ledger(_liquidations(panel, features), charge_offs, panel.facts.cut_off)
+    names = list(panel.classes) or [WHOLE_BOOK]
+    found, summaries, curves, fitted = {}, [], [RECOVERY_CURVES.empty()], rows
+    for product in names:
+        lending, own = panel.class_of(product), rows.filter(product=product)
+        peers = [name for name in names if panel.class_of(name) is lending]
+        borrows = len(own) < settings.loss.min_liquidations and len(peers) > 1
+        evidence = rows.filter(c("product").is_in(peers)) if borrows else own
+        curve = recovery_curve(evidence, settings.loss.min_liquidations)
+        fitted, own = completed(evidence, curve), completed(own, curve)
+        severity, explained = _choose(fitted, product, lending, settings)
+        basis = severity.basis
+        if borrows and basis.kind != "assumed":
+            basis = basis._replace(source=f"{basis.source} in all {lending.name} products")
+        lag = settings.assumptions.recovery_lag
+        timing = recovery_timing(fitted, curve) if lag is None else [0.0] * lag + [1.0]
+        found[product] = severity = severity.model_copy(update={"basis": basis, "timing": timing})
+        _remark(severity, len(fitted), f" of {product}" if len(names) > 1 else "")
+        totals = (len(own), own["exit_balance"].sum(), own["net_loss"].sum())
+        summaries.append((product, *totals, severity.mean, explained, *basis, own["to_come"].sum()))
+        if curve.any():
+            months = {"months": np.arange(len(curve)), "recovered": curve, "cumulative": curve.cumsum()}
+            curves.append(RECOVERY_CURVES.conform(pl.DataFrame({"product": product} | months)))
+    by_product = pl.DataFrame(summaries, schema=SEVERITY_BY_PRODUCT.schema, orient="row")
+    severity, summary = (found[names[0]], by_product) if len(names) == 1 else _of_book(found, by_product)
+    return severity, {
+        SEVERITY.name: summary,
+        SEVERITY_BY_PRODUCT.name: by_product,
+        SEVERITY_FIT.name: _bands(severity, fitted),
+        RECOVERY_CURVES.name: pl.concat(curves),
+    }
+
+
+def _remark(severity: Severity, liquidations: int, about: str) -> None:
     if severity.basis.kind == "assumed":
-        note("assumed", f"The severity is assumed: {severity.basis.source}.")
+        note("assumed", f"The severity{about} is assumed: {severity.basis.source}.")
     elif severity.mean <= 0:
         note(
             "warning",
-            f"The book's {len(rows):,} liquidations show no net loss, so projected losses are not above 0.",
+            f"The book's {liquidations:,} liquidations{about} show no net loss, so projected losses are not above 0.",
         )
-    totals = (len(rows), rows["exit_balance"].sum(), rows["net_loss"].sum())
-    summary = [(*totals, severity.mean, explained, *severity.basis)]
-    return severity, {
-        SEVERITY.name: pl.DataFrame(summary, schema=SEVERITY.schema, orient="row"),
-        SEVERITY_FIT.name: _bands(severity, rows),
-    }
+
+
+def _of_book(products: dict[str, Severity], table: pl.DataFrame) -> tuple[Severity, pl.DataFrame]:
+    """The products' severities as one record, whose mean is weighted by their liquidations."""
+    weights = table["exit_balance"].to_numpy()
+    mean = float(np.average(table["severity"], weights=weights if weights.any() else None))
+    basis = merged({name: {"severity": own.basis} for name, own in products.items()})["severity"]
+    summary = table.select(
+        c("liquidations", "exit_balance", "net_loss", "to_come").sum(),
+        severity=pl.lit(mean),
+        explained=pl.lit(None, pl.Float64),
+        basis=pl.lit(basis.kind),
+        source=pl.lit(basis.source),
+    )
+    return Severity(mean=mean, basis=basis, products=products), summary
 
 
 def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
@@ -113,10 +174,12 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
         lost = owed.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
         inputs = known.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
         parts.append(
-            lost.select("loan_id", "exit_balance", "net_loss").join(inputs, on="loan_id", how="left")
+            lost.select(
+                "loan_id", "exit_month", "exit_balance", "net_loss", c("product").fill_null(WHOLE_BOOK)
+            ).join(inputs, on="loan_id", how="left")
         )
     rows = pl.concat(part.collect() for part in parts).sort("loan_id")
-    return rows.with_columns(weight="exit_balance", severity=c("net_loss") / c("exit_balance"))
+    return rows.with_columns(weight="exit_balance")
 
 
 def assumed_severity(
@@ -132,14 +195,20 @@ def assumed_severity(
     return Severity(mean=value, basis=Basis("assumed", source))
 
 
-def _choose(rows: pl.DataFrame, lending: LendingClass, settings: Settings) -> tuple[Severity, float | None]:
+def _choose(
+    rows: pl.DataFrame, product: str, lending: LendingClass, settings: Settings
+) -> tuple[Severity, float | None]:
     """The severity, and the share of error that a regression removes if one was tried."""
-    if (given := settings.assumptions.severity) is not None:
-        return Severity(
-            mean=given, basis=Basis("assumed", f"{given:.1%}, from assumptions.severity in book.toml")
-        ), None
+    declared = settings.products.get(product)
+    given = {f"products.{product}.severity": declared.severity} if declared else {}
+    given["assumptions.severity"] = settings.assumptions.severity
+    for setting, value in given.items():
+        if value is not None:
+            return Severity(
+                mean=value, basis=Basis("assumed", f"{value:.1%}, from {setting} in book.toml")
+            ), None
     if len(rows) < settings.loss.min_liquidations:
-        return assumed_severity(len(rows), lending, settings.loss, "assumptions.severity"), None
+        return assumed_severity(len(rows), lending, settings.loss, next(iter(given))), None
     mean = _mean(rows)
     explained = _explained(rows) if len(rows) >= settings.models.min_events and mean > 0 else None
     if explained is not None and explained >= _LEAST_GAIN:
@@ -197,7 +266,7 @@ def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
         .agg(
             value=c(field).mean(),
             liquidations=pl.len(),
-            actual=c("net_loss").sum() / c("weight").sum(),
+            actual=(c("net_loss") - c("to_come")).sum() / c("weight").sum(),
             fitted=(c("fitted") * c("weight")).sum() / c("weight").sum(),
         )
         .with_columns(field=pl.lit(field))

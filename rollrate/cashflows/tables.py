@@ -3,7 +3,7 @@
 from rollrate.basis import ASSUMED, BASIS
 from rollrate.macro.scenario_tables import SCENARIO
 from rollrate.panel.states import LIVE
-from rollrate.panel.tables import LOAN_ID
+from rollrate.panel.tables import LOAN_ID, PRODUCT
 from rollrate.tables import Column, Table
 
 MONTH = Column("month", "month", "The projected month.")
@@ -35,7 +35,14 @@ PROJECTION = Table(
         Column("cpr", "fraction", "1 − (1 − prepaid ÷ begin_balance)¹²."),
         Column("cdr", "fraction", "1 − (1 − defaulted ÷ begin_balance)¹²."),
         ASSUMED,
+        Column("recovered", "money", "Received on balances liquidated in this month or before."),
     ),
+)
+PROJECTION_BY_PRODUCT = Table(
+    "projection_by_product",
+    "The same for each product. The amounts add up to the book's.",
+    (SCENARIO, PRODUCT, MONTH),
+    PROJECTION.values,
 )
 PROJECTION_BANDS = Table(
     "projection_bands",
@@ -69,26 +76,44 @@ PROJECTION_LOANS = Table(
     (
         Column("state", "text", "Its state at the cut-off.", LIVE),
         Column("balance", "money", "Its balance then."),
-        *(PD, REFERENCE_PD, *ECL_VALUES, ASSUMED),
+        *(PD, REFERENCE_PD, *ECL_VALUES, ASSUMED, PRODUCT),
+    ),
+)
+COMMITMENTS = Table(
+    "commitments",
+    "The expected loss on each line's undrawn limit. A line in default is taken to be frozen.",
+    (SCENARIO, LOAN_ID),
+    (
+        PRODUCT,
+        Column("undrawn", "money", "The limit less the balance."),
+        Column("exposure", "money", "The part of that which would be drawn by a default."),
+        Column(
+            "cancellable",
+            "flag",
+            "Whether the lender can cancel it at will, so that CECL has no allowance on it.",
+        ),
+        *(PD, *ECL_VALUES, ASSUMED),
+    ),
+)
+_PARAMETER = Column(
+    "parameter",
+    "text",
+    "The parameter.",
+    (
+        *("speeds", "rolls", "liquidations", "severity", "part prepayments", "terms"),
+        *("payment rate", "conversion factor", "balloons"),
     ),
 )
 PROJECTION_ASSUMPTIONS = Table(
-    "projection_assumptions",
-    "Where the projection's parameters came from.",
-    (
-        Column(
-            "parameter",
-            "text",
-            "The parameter.",
-            ("speeds", "rolls", "liquidations", "severity", "part prepayments", "terms"),
-        ),
-    ),
-    BASIS,
+    "projection_assumptions", "Where the projection's parameters came from.", (_PARAMETER,), BASIS
+)
+PRODUCT_ASSUMPTIONS = Table(
+    "product_assumptions",
+    "The same for each product.",
+    (PRODUCT, _PARAMETER),
+    (Column("value", "fraction", "The parameter, where it is one number."), *BASIS),
 )
 PROJECTION_TABLES = (
-    PROJECTION,
-    PROJECTION_SUMMARY,
-    PROJECTION_BANDS,
-    PROJECTION_LOANS,
-    PROJECTION_ASSUMPTIONS,
+    *(PROJECTION, PROJECTION_SUMMARY, PROJECTION_BANDS, PROJECTION_LOANS, PROJECTION_ASSUMPTIONS),
+    *(PROJECTION_BY_PRODUCT, PRODUCT_ASSUMPTIONS, COMMITMENTS),
 )

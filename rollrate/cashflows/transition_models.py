@@ -69,7 +69,7 @@ class TransitionModel:
         )
 
 
-def from_model(model: Model, source: str, counts: Integers, plain: Sequence[int] = ()) -> TransitionModel:
+def from_model(model: Model, source: str, counts: Floats, plain: Sequence[int] = ()) -> TransitionModel:
     """Loans in the `plain` states move by the matrix of `counts`, and the others by the model."""
     bases, fixed, rows = {"speeds": Basis("modelled", source)}, transition_probabilities(counts), _never()
     states = [state for state in range(len(LIVE)) if state not in plain]
@@ -91,8 +91,8 @@ def from_model(model: Model, source: str, counts: Integers, plain: Sequence[int]
     raise TypeError(f"A model of the kind {model.kind} cannot be projected. Give it a function in odds.py.")
 
 
-def from_counts(counts: Integers | Floats, step: int = 1) -> TransitionModel:
-    source = "the book's transition matrix" + (f", applied every {step} months" if step > 1 else "")
+def from_counts(counts: Integers | Floats, step: int = 1, name: str = "book") -> TransitionModel:
+    source = f"the {name}'s transition matrix" + (f", applied every {step} months" if step > 1 else "")
     return TransitionModel({"speeds": Basis("modelled", source)}, transition_probabilities(counts), step=step)
 
 

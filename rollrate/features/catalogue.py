@@ -16,10 +16,12 @@ from rollrate.features.paths import (
     price_change_since,
     with_balance,
     with_calendar,
+    with_rate,
     with_region,
 )
 from rollrate.fields import FIELDS
 from rollrate.months import months_between
+from rollrate.panel.schedule import credit_limit
 
 c = pl.col
 
@@ -50,7 +52,8 @@ _IF_VALUED = pl.when(c("valuation").is_not_null())
 CATALOGUE = [
     *map(_reported, ORIGINATION),
     _reported("balance", with_balance(pl.lit(1.0))),
-    _reported("rate"),
+    _reported("rate", with_rate),
+    _reported("product"),
     _reported("modified"),
     Feature("vintage", "count", "Year of origination.", c("origination_month").dt.year(), "fixed"),
     Feature("age", "count", "Months since origination.", _AGE, each_month()),
@@ -79,8 +82,8 @@ CATALOGUE = [
         "headroom",
         "fraction",
         "Share of the maximum balance that is not drawn.",
-        1 - _over(c("balance"), c("max_balance")),
-        with_balance(-per(c("max_balance"))),
+        1 - _over(c("balance"), credit_limit()),
+        with_balance(-per(credit_limit())),
     ),
     Feature(
         "credit_history_months",

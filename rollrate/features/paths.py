@@ -33,6 +33,8 @@ class CovariatePath(NamedTuple):
     base: Floats | float = 0.0
     slope: Floats | float = 0.0
     per_balance: Floats | float = 0.0
+    follows_rate: bool = False
+    """Whether the change in the loan's own rate since the start is added."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,13 @@ def with_balance(change: pl.Expr) -> Rule:
     return rule
 
 
+def with_rate(feature: Feature, horizon: Horizon) -> CovariatePath | None:
+    """It is the loan's rate, which changes only at resets."""
+    if horizon.market is None or not horizon.loans["floats"].any():
+        return None
+    return CovariatePath(np.ones((horizon.months, 1)), base=horizon.today(c(feature.name)), follows_rate=True)
+
+
 def with_region(plus: str | None = None) -> Rule:
     """It depends on the month, the region and a young loan's age. `plus` is a column that is added to that."""
 
@@ -123,7 +132,9 @@ def with_region(plus: str | None = None) -> Rule:
         young_for = int(min(months, _YOUNG_MONTHS + 1 - ages.min()))
         paths = horizon.evaluate(feature, standing[regions], months)[:, region_of]
         paths[:young_for] = horizon.evaluate(feature, standing, young_for)
-        return CovariatePath(paths, path, base=horizon.today(c(plus)) if plus else 0.0, slope=1.0)
+        return CovariatePath(
+            paths, path, base=horizon.today(c(plus)) if plus else 0.0, slope=1.0, follows_rate=plus == "rate"
+        )
 
     return rule
 

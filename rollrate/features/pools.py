@@ -85,7 +85,11 @@ def annual(monthly: pl.Expr) -> pl.Expr:
 def build_pools(panel: Panel, features: Shards, settings: PoolSettings) -> Frames:
     if panel.facts.step != 1:
         raise TooLittleData(f"the tape is reported every {panel.facts.step} months; needs consecutive months")
-    cells = pl.concat(_cells(shard.loans, panel.facts) for shard in panel.shards)
+    cells = pl.concat(
+        _cells(shard.loans.filter(c("revolving").ne_missing(True)), panel.facts) for shard in panel.shards
+    )
+    if cells.is_empty():
+        raise TooLittleData("lines of credit do not prepay, and the book has no term loans")
     pools = _widen(cells, settings.least_loans(len(cells)))
     members = cells.join(pools, on=_WIDTHS[0], maintain_order="left").select("loan_id", "pool")
     sums = _total(

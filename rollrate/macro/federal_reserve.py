@@ -23,12 +23,19 @@ _HEADINGS = {
     "mortgage_rate": "Mortgage rate",
     PRICES: "House Price Index (Level)",
 }
+# Read if they are there.
+_INDEX_HEADINGS = {
+    "prime": "Prime rate",
+    "treasury_3m": "3-month Treasury rate",
+    "treasury_5y": "5-year Treasury yield",
+    "treasury_10y": "10-year Treasury yield",
+}
 _KEY = ("Scenario Name", "Date")
 _HISTORY = "actual"
 
 
 class Published(NamedTuple):
-    """One scenario's rows. Quarters are counted from year 0, and values are in the order of `_HEADINGS`."""
+    """One scenario's rows. Quarters are counted from year 0, and values are in the order of the headings above."""
 
     title: str
     file: str
@@ -112,14 +119,20 @@ def _changes(scenario: Published, origin: list[float]) -> dict[str, Floats]:
             "percent, or house prices that are not an index on one base. Download the files again."
         )
     months = np.arange(1, 3 * len(quarters) + 1)
-    return {
+    changes = {
         measure: np.interp(
             months,
             3 * np.arange(len(values)),
             column / column[0] - 1 if measure == PRICES else (column - column[0]) / 100,
         )
-        for measure, column in zip(_HEADINGS, values.T, strict=True)
+        for measure, column in zip(_HEADINGS | _INDEX_HEADINGS, values.T, strict=True)
+        if np.isfinite(column).all()
     }
+    if {"treasury_3m", "treasury_5y"} <= changes.keys():
+        # The files lack these two. One year lies 9 of the 57 months from the bill to the note.
+        short, long = changes["treasury_3m"], changes["treasury_5y"]
+        changes |= {"sofr": short, "treasury_1y": short + (long - short) * 9 / 57}
+    return changes
 
 
 def _published(folder: Path) -> Iterator[Published]:
@@ -138,7 +151,7 @@ def _published(folder: Path) -> Iterator[Published]:
 
 
 def _read(grid: Grid, header: Header, sha256: str) -> Iterator[Published]:
-    places = [(header.position(name) or 0) - 1 for name in (*_KEY, *_HEADINGS.values())]
+    places = [header.position(name) for name in (*_KEY, *_HEADINGS.values(), *_INDEX_HEADINGS.values())]
     titles: dict[str, dict[int, list[float]]] = defaultdict(dict)
     for block in grid.blocks:
         for line, text in block.records.iter_rows():
@@ -147,7 +160,7 @@ def _read(grid: Grid, header: Header, sha256: str) -> Iterator[Published]:
             if line <= header.line or sum(map(bool, cells)) < 2:
                 continue
             try:
-                title, when, *numbers = (cells[place] for place in places)
+                title, when, *numbers = (cells[place - 1] if place else "" for place in places)
                 quarter = _quarter(when)
                 values = [float(number.replace(",", ".")) if number else math.nan for number in numbers]
             except (IndexError, ValueError):

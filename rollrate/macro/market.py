@@ -1,12 +1,13 @@
 """Market conditions for any loan and month, looked up so that a missing value never drops a row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from rollrate.macro.series import INDEXES
 from rollrate.months import month_number, months_between
 from rollrate.panel.panel import Facts
 from rollrate.regions import places
@@ -27,6 +28,8 @@ class Market:
     series: dict[tuple[str, str], Floats]
     """By measure and place."""
     currency: str | None
+    indexes: dict[str, Floats] = field(default_factory=dict)
+    """The rate indexes of the book's own country, by measure."""
 
     @classmethod
     def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts) -> Self:
@@ -34,8 +37,11 @@ class Market:
         known = macro.filter(c("month") <= facts.cut_off)
         if not facts.lending.secured_on_home:
             known = known.filter(c("measure") != "mortgage_rate")
-        series = {key: _spread(rows, "value") for key, rows in known.group_by("measure", "region")}
-        return cls(series | {("mortgage_rate", OWN): _own_rate(terms)}, facts.currency)
+        found = {key: _spread(rows, "value") for key, rows in known.group_by("measure", "region")}
+        series = {key: values for key, values in found.items() if key[0] not in INDEXES}
+        home = places(None, facts.currency or "USD")
+        indexes = {key[0]: values for key, values in found.items() if key[0] in INDEXES and key[1] in home}
+        return cls(series | {("mortgage_rate", OWN): _own_rate(terms)}, facts.currency, indexes)
 
     def choices(self, measure: str, region: str | None) -> list[Floats]:
         """The series that could serve a loan, best first."""

@@ -34,6 +34,10 @@ _STATE = "|".join(CENSUS_REGIONS)
 # Patterns of FRED ids, what they measure, and their region.
 _FRED = (
     (r"MORTGAGE30US", "mortgage_rate", "US"),
+    (r"[DWM]?PRIME", "prime", "US"),
+    (r"SOFR(?:30DAYAVG)?", "sofr", "US"),
+    (r"[DW]?GS3MO?|[DW]TB3(?:MS)?|TB3MS", "treasury_3m", "US"),
+    *((rf"[DW]?GS{years}(?:YR)?", f"treasury_{years}y", "US") for years in (1, 5, 10)),
     (r"UNRATE(?:NSA)?", "unemployment", "US"),
     (rf"({_STATE})URN?", "unemployment", r"US-\1"),
     (r"LR(?:HU|UN)TTTT(\w\w)[MQ]156[SN]", "unemployment", r"\1"),

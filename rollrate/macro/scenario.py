@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from rollrate.macro.market import START, Floats, Market
-from rollrate.macro.series import MEASURES
+from rollrate.macro.series import INDEXES, MEASURES
 from rollrate.settings.risk import ProjectionSettings, Shock
 
 PRICES = "house_prices"
@@ -21,10 +21,19 @@ class Scenario:
     changes: dict[str, Floats]
     """For each measure, its change since the cut-off in each month until the scenario ends.
 
-    Rates change by differences, and house prices by a share of their level.
+    Rates change by differences, and house prices by a share of their level. A rate index that is left out moves as
+    the market rate does.
     """
     hashes: str | None = None
     """The files that it was read from, each with its SHA-256."""
+
+    def index_changes(self, index: str) -> Floats:
+        return self.changes.get(index, self.changes["mortgage_rate"])
+
+    def moves_indexes_unlike(self, other: "Scenario") -> bool:
+        return not all(
+            np.array_equal(self.index_changes(name), other.index_changes(name)) for name in INDEXES
+        )
 
     def differs_in(self, other: "Scenario") -> list[str]:
         return [name for name in MEASURES if not np.array_equal(self.changes[name], other.changes[name])]
@@ -52,6 +61,9 @@ def shocked(baseline: Scenario, shock: Shock, origin: str) -> Scenario:
         f"{MEASURE_NAMES[name]} {100 * size:+g}{'%' if name == PRICES else ' points'}"
         for name, size in sizes.items()
     ]
+    parts += [] if shock.index_rate is None else [f"rate indexes {100 * shock.index_rate:+g} points"]
+    if (move := shock.mortgage_rate if shock.index_rate is None else shock.index_rate) is not None:
+        sizes |= dict.fromkeys(INDEXES, move)
     source = f"{origin}: {', '.join(parts) or 'no change'} over {shock.months} months, held for {shock.hold}"
     return Scenario(source, baseline.changes | {name: size * share for name, size in sizes.items()})
 
@@ -67,14 +79,14 @@ def apply_scenario(market: Market, scenario: Scenario, cut_off: date, settings: 
     series = {
         (measure, place): np.append(
             values[:now],
-            _future(values[:now], len(values) - now, measure, scenario.changes[measure], settings),
+            run_on(values[:now], len(values) - now, measure, scenario.changes[measure], settings),
         )
         for (measure, place), values in market.series.items()
     }
     return replace(market, series=series)
 
 
-def _future(past: Floats, months: int, measure: str, changes: Floats, settings: ProjectionSettings) -> Floats:
+def run_on(past: Floats, months: int, measure: str, changes: Floats, settings: ProjectionSettings) -> Floats:
     """Runs on from the last known value: through the changes, and then back to the long run."""
     known = np.flatnonzero(np.isfinite(past))
     if not len(known):

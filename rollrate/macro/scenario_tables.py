@@ -1,6 +1,7 @@
 """A book's scenarios, and their tables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,11 @@ from rollrate.macro.scenario import (
     place_of,
     shocked,
 )
-from rollrate.macro.series import MEASURES
+from rollrate.macro.series import INDEXES, MEASURES
 from rollrate.months import shift_month
 from rollrate.notes import note
 from rollrate.panel.panel import Panel
+from rollrate.panel.schedule import may_float
 from rollrate.regions import places
 from rollrate.settings import Settings
 from rollrate.settings.base import suggest
@@ -55,8 +57,8 @@ SCENARIOS = Table(
 )
 SCENARIO_CHANGES = Table(
     "scenario_changes",
-    "Each scenario as it is defined, from the cut-off until it ends.",
-    (SCENARIO, _MEASURE, _MONTH),
+    "Each scenario as it is defined, from the cut-off until it ends. Indexes are listed if some loans float.",
+    (SCENARIO, replace(_MEASURE, values=MEASURES + INDEXES), _MONTH),
     (
         Column(
             "change", "fraction", "Since the cut-off: a difference for rates, and a share for house prices."
@@ -89,13 +91,15 @@ def build_scenarios(panel: Panel, market: Market, folder: Path | None, settings:
             "source": scenario.source,
             "hashes": scenario.hashes,
         }
-        | {measure: max(path, key=abs, default=None) for measure, path in scenario.changes.items()}
+        | {measure: max(scenario.changes[measure], key=abs, default=None) for measure in MEASURES}
         for name, scenario in scenarios.items()
     ]
+    floating = panel.loans.select(may_float().any()).collect().item()
     changes = [
         (name, measure, shift_month(cut_off, ahead), change)
         for name, scenario in scenarios.items()
         for measure, path in scenario.changes.items()
+        if measure in MEASURES or floating
         for ahead, change in enumerate(path.tolist(), 1)
     ]
     return {
@@ -110,7 +114,13 @@ def scenarios_of(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dic
     changes = scenario_changes.sort("month")
     return {
         name: Scenario(
-            source, {m: changes.filter(scenario=name, measure=m)["change"].to_numpy() for m in MEASURES}
+            source,
+            {
+                measure: path
+                for measure in MEASURES + INDEXES
+                if len(path := changes.filter(scenario=name, measure=measure)["change"].to_numpy())
+                or measure in MEASURES
+            },
         )
         for name, source in scenarios.select("scenario", "source").iter_rows()
     }

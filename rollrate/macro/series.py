@@ -18,12 +18,14 @@ from rollrate.tapes.formats.sources import find_files, reading
 
 c = pl.col
 MEASURES = ("mortgage_rate", "unemployment", "house_prices")
+INDEXES = ("prime", "sofr", "treasury_3m", "treasury_1y", "treasury_5y", "treasury_10y")
+"""The measures that floating rates follow."""
 
 MACRO = Table(
     "macro",
     "Macro series by month. A value counts from the end of the period that it describes.",
     (
-        Column("measure", "text", "What is measured.", MEASURES),
+        Column("measure", "text", "What is measured.", MEASURES + INDEXES),
         Column("region", "text", "A country (US), a US state (US-CA) or a NUTS level 1 region (UKI)."),
         Column("month", "month", "The month at whose end the value applies."),
     ),
@@ -99,7 +101,7 @@ def _check_plausible(values: pl.DataFrame) -> None:
             raise InputError(
                 f"{file}: {series} falls to {low:g}, so it is not an index. Download the index's level."
             )
-        if measure != "house_prices" and not 0.3 <= value <= 40:
+        if measure != "house_prices" and not (0 if measure in INDEXES else 0.3) <= value <= 40:
             raise InputError(
                 f"{file}: {series} is typically {value:g}, which is no rate in percent. Download it again."
             )

@@ -17,6 +17,7 @@ from rollrate.panel import (
     flags,
     history,
     identity,
+    ledger,
     records,
     schedule,
     snapshots,
@@ -25,6 +26,7 @@ from rollrate.panel import (
 from rollrate.panel.audit import Audit
 from rollrate.panel.duplicates import one_line_each
 from rollrate.panel.endings import Endings
+from rollrate.panel.products import list_products
 from rollrate.panel.records import with_fields
 from rollrate.panel.rows import latest, numbered
 from rollrate.panel.samples import samples_of
@@ -50,7 +52,7 @@ _SCHEDULE_TERMS = (
 
 
 def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[Frames]:
-    """Shards of `loans`, `loan_terms`, `panel`, `rejects` and `flags`; then the tables about the whole book."""
+    """Shards of the tables that have rows for each loan; then the tables about the whole book."""
     counts_only = (
         all(tape.own for tape in tapes) and settings.mapping and "balance" not in headings(settings.mapping)
     )
@@ -71,7 +73,11 @@ def build_panel(tapes: list[Tape], cache: Path, settings: Settings) -> Iterator[
     # A loop would keep each shard in memory while the next is loaded.
     yield from map(book.build, shards(tapes, cache, settings.shard_rows))
     audit.enforce(settings.tape.max_rejected)
-    yield audit.close() | {"book_facts": book.facts()}
+    totals, facts = audit.close(), book.facts()
+    products = list_products(
+        pl.concat(book.summaries), tapes[0].asset_class, settings, facts["withheld_balances"].is_null().item()
+    )
+    yield totals | {"book_facts": facts, "products": products}
 
 
 class _Book:
@@ -100,7 +106,7 @@ class _Book:
         identity.flag_shared_ids(batch, audit)
         revolving = identity.lines_of_credit(batch, self.settings.products)
         described = one_line_each(batch["loans"], ["loan_id"], audit)
-        rows = self._rows(batch, described, revolving)
+        rows, entries = self._rows(batch, described, revolving)
         first_rows = rows["loan_id", "month", "opening_balance", "rate", "maturity_month"].filter(
             rows["first"]
         )
@@ -131,6 +137,7 @@ class _Book:
             "loans": LOANS.conform(loans),
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
             "panel": panel,
+            "charge_offs": ledger.charge_offs(entries, LOANS.conform(loans)),
         }
 
     def _settle(
@@ -166,23 +173,25 @@ class _Book:
         )
         return PANEL.conform(self._with_extras(rows).with_columns(audit.file())), ends, terms
 
-    def _rows(self, batch: Frames, described: pl.DataFrame, revolving: list[str]) -> pl.DataFrame:
-        """One row for each loan and month, up to the loan's exit."""
+    def _rows(
+        self, batch: Frames, described: pl.DataFrame, revolving: list[str]
+    ) -> tuple[pl.DataFrame, list[pl.DataFrame]]:
+        """One row for each loan and month, up to the loan's exit; and any dated charge-offs and recoveries."""
         lines = batch["history"]
         totals = self.endings.running_totals
         rows = one_line_each(self._until_cut_off(lines), ["loan_id", "month"], self.audit, totals)
         revolves = c("loan_id").is_in(revolving) if revolving else pl.lit(False)
         rows = numbered(with_fields(rows, *_ROW_FIELDS)).with_columns(revolving=revolves)
-        rows = self.endings.close(rows, self._until_cut_off(batch["events"]))
+        rows, entries = self.endings.close(rows, self._until_cut_off(batch["events"]))
         if "outcome" not in described.columns:
-            return rows
+            return rows, entries
         unreported = described.filter(c("outcome").is_not_null()).join(lines, on="loan_id", how="anti")
         rebuilt = snapshots.rebuild(unreported, [tape.last_month for tape in self.tapes])
         if len(rebuilt):
             self.reconstructed = True
         rebuilt = rebuilt.filter(c("month") <= self.cut_off).with_columns(revolving=False, written_down=0.0)
         both = pl.concat([rows, rebuilt], how="diagonal")
-        return numbered(both.sort("loan_id", "month") if len(rows) else both)
+        return numbered(both.sort("loan_id", "month") if len(rows) else both), entries
 
     def _until_cut_off(self, lines: pl.DataFrame) -> pl.DataFrame:
         later = (c("month") > self.cut_off).fill_null(False)

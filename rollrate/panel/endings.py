@@ -29,18 +29,21 @@ class Endings:
             (t.first_month for t in tapes if t.role == "history" and t.first_month), default=cut_off
         )
 
-    def close(self, rows: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
-        """Each loan's rows up to its exit, with `written_down`, and `gone` where it left for no known reason."""
+    def close(self, rows: pl.DataFrame, events: pl.DataFrame) -> tuple[pl.DataFrame, list[pl.DataFrame]]:
+        """Each loan's rows up to its exit, with `written_down`, and `gone` where it left for no known reason.
+
+        With them come the dated charge-offs and recoveries, if the tapes have any.
+        """
         audit, mapping = self.audit, self.mapping
         rows = closures.undo_exits(rows, audit).with_columns(written_down=0.0, gone=False)
         if not (mapping or rows["charged_off"].count() or rows["recovered"].count()):
-            return self._until_exit(rows)
+            return self._until_exit(rows), []
         entries = ledger.entries(rows, self._matched(events, rows), self.running_totals)
         reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
         rows = self._until_exit(closures.close_listed(ledger.with_entries(rows, entries), mapping, audit))
         if mapping:
             rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
-        return ledger.post(rows, entries, reported)
+        return ledger.post(rows, entries, reported), [entries]
 
     def without_unknown_flows(self, rows: pl.DataFrame) -> pl.DataFrame:
         """A partial report hides its payoffs, so its month is left out of speeds as a missing one would be."""

@@ -65,7 +65,7 @@ def assign_states(rows: pl.DataFrame) -> pl.DataFrame:
         .then(pl.lit("liquidated"))
         .when(c("exit") != "paid")
         .then("exit")
-        .when(c("month") >= c("maturity_month"))
+        .when(c("revolving") | (c("month") >= c("maturity_month")))
         .then(pl.lit("matured"))
         .otherwise(pl.lit("prepaid"))
     )

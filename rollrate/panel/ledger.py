@@ -10,6 +10,7 @@ from rollrate.notes import note
 from rollrate.panel.audit import Audit
 from rollrate.panel.records import scan_fields, with_fields
 from rollrate.panel.rows import ever, latest, numbered, previous
+from rollrate.panel.tables import CHARGE_OFFS
 from rollrate.settings.mapping import Mapping
 from rollrate.tapes.deliveries import Tape
 from rollrate.tapes.mapping.events import SIGNED
@@ -150,6 +151,31 @@ def reported_losses(rows: pl.DataFrame, cumulative: Collection[str] | None, audi
     audit.flag("loss_unclear", loans, unclear)
     reported = pl.when(c("recovers")).then("total").when(~unclear).then("last")
     return loans.select("loan_id", "month", reported=reported)
+
+
+def charge_offs(entries: list[pl.DataFrame], loans: pl.DataFrame) -> pl.DataFrame:
+    """The entries by month, with whatever it takes to make a liquidated loan's come to its `net_loss`."""
+    dated = pl.concat([CHARGE_OFFS.empty(), *map(CHARGE_OFFS.conform, entries)])
+    dated = dated.join(
+        loans.filter(c("net_loss").is_not_null() | (c("written_down") > 0)), on="loan_id", how="semi"
+    )
+    entered = dated.group_by("loan_id").agg(entered=(c("charged_off") - c("recovered")).sum())
+    rest = (
+        loans.drop_nulls("net_loss")
+        .join(entered, on="loan_id", how="left")
+        .select(
+            "loan_id",
+            month="exit_month",
+            charged_off=c("net_loss") - c("entered").fill_null(0),
+            recovered=0.0,
+        )
+    )
+    months = (
+        pl.concat([dated, CHARGE_OFFS.conform(rest)])
+        .group_by("loan_id", "month")
+        .agg(c(*_AMOUNTS).sum().round(2))
+    )
+    return months.filter(pl.any_horizontal(c(*_AMOUNTS) != 0)).sort("loan_id", "month")
 
 
 def post(rows: pl.DataFrame, entries: pl.DataFrame, reported: pl.DataFrame | None) -> pl.DataFrame:

@@ -1,7 +1,7 @@
 """A built panel, as everything downstream takes it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple, get_args
 
@@ -60,6 +60,11 @@ class Panel:
 
     facts: Facts
     shards: Sequence[Shard]
+    classes: Mapping[str, LendingClass] = field(default_factory=dict)
+    """Each product's class."""
+
+    def class_of(self, product: str) -> LendingClass:
+        return self.classes.get(product, self.facts.lending)
 
     @property
     def loans(self) -> pl.LazyFrame:

@@ -45,6 +45,20 @@ def repayment_now() -> pl.Expr:
     return pl.when(ended & (c("repayment") == "interest_only")).then(pl.lit("annuity")).otherwise("repayment")
 
 
+def may_float() -> pl.Expr:
+    """Whether a loan's terms say that its rate can change. Some tapes give a fixed loan a margin of 0, or its rate."""
+    kind, index = (c(name).str.to_uppercase() for name in ("rate_type", "rate_index"))
+    said = kind.str.contains("FLOAT|RESET|VARI|ADJ|^(ARM|V|A|FINX|DISC|FLFL|CAPP|FLCA)$")
+    fixed = kind.str.contains("^(FIX|FRM|F$)")
+    shown = (c("reset_months") > 0) | (c("margin") != 0) | ~index.str.contains("^(NO|FIX|0$)")
+    return (said | (~fixed.fill_null(False) & shown)).fill_null(False)
+
+
+def credit_limit() -> pl.Expr:
+    """The month's own limit, or else the one first reported."""
+    return pl.coalesce("credit_limit", "max_balance")
+
+
 def months_a_payment() -> pl.Expr:
     months = {name: 12 / count for name, count in PAYMENTS_A_YEAR.items()}
     return c("payment_frequency").replace_strict(months, default=1.0, return_dtype=pl.Float64)
@@ -152,18 +166,23 @@ def split_principal(rows: pl.DataFrame, own: bool = False) -> pl.DataFrame:
     scheduled = previous(due) * c("present_value") * c("compounding")
     rows, begin = rows.with_columns(begin=c("begin_balance").clip(0)), c("begin")
     repaid = begin - c("balance").clip(0) - c("charged_off").fill_null(0)
+    # New spending hides a line's payments, unless the tape gives them.
+    interest = pl.coalesce("interest_paid", previous("interest"), 0)
+    on_line = pl.max_horizontal(repaid, pl.coalesce("principal_paid", c("paid") - interest))
     # Deferring the arrears cures a loan without paying them.
     scheduled = scheduled.clip(upper_bound=pl.when("deferral").then(repaid.clip(0)).otherwise(float("inf")))
     if (rows["each"] != 1).any() or rows["daily_interest"].count() or own:
         rows = rows.with_columns(regular=scheduled, due=previous(due), repaid=repaid)
         scheduled = pl.when(c("each") != 1).then(_by_instalments()).otherwise(_by_days())
     rows = rows.with_columns(
-        scheduled_principal=pl.when(begin.is_null() | c("revolving"))
+        scheduled_principal=pl.when(begin.is_null())
         .then(None)
         .when(c("state") == "matured")
         .then(begin)
         .when((c("state") == "liquidated") | (c("state") == "removed"))
         .then(0.0)
+        .when(c("revolving"))
+        .then(on_line.clip(0, begin).round(2))
         .otherwise(scheduled.fill_nan(None).clip(upper_bound=begin).round(2))
     )
 

@@ -14,6 +14,7 @@ FILE = Column(
     "file", "text", "The file's path in the book's folder, followed by any archive member or sheet."
 )
 LINE = Column("line", "count", "The line or row in that file, counted from 1.")
+PRODUCT = Column("product", "text", "The product.")
 RULE = Column("rule", "text", "The quality rule's name.")
 SAMPLE = Column("sample", "text", "The sample that the id hashes to.", ("train", "validation", "test"))
 
@@ -107,7 +108,11 @@ PANEL = Table(
             ("reported", "rounded", "filled", "rebuilt"),
         ),
         Column("begin_balance", "money", "The balance a month earlier. NULL if that month was not reported."),
-        Column("scheduled_principal", "money", "Principal due in the instalments paid this month."),
+        Column(
+            "scheduled_principal",
+            "money",
+            "Principal due in the instalments paid this month. On a line of credit, principal paid.",
+        ),
         Column("prepaid", "money", "Principal paid beyond the schedule, in part or in full."),
         *(FIELDS[name] for name in ("months_late", "arrears", "rate", "maturity_month")),
         replace(
@@ -115,12 +120,23 @@ PANEL = Table(
         ),
         *(FIELDS[name] for name in ("deferred_balance", "modified", "forbearance")),
         Column("modification", "flag", "Whether a modification is first reported in this month."),
-        *(FIELDS[name] for name in ("valuation", "valuation_month")),
+        *(FIELDS[name] for name in ("valuation", "valuation_month", "next_reset_month")),
+        replace(FIELDS["credit_limit"], description="The limit, if the month's own line gives one."),
         FILE,
         LINE,
     ),
     large=True,
     extras=True,
+)
+
+CHARGE_OFFS = Table(
+    "charge_offs",
+    "Each loan's losses by month. Where a tape gives only a net loss, it stands in the month of the liquidation.",
+    (LOAN_ID, MONTH),
+    (
+        Column("charged_off", "money", "Write-downs and charge-offs, less reversals."),
+        FIELDS["recovered"],
+    ),
 )
 
 REJECTS = Table(

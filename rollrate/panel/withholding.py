@@ -52,7 +52,7 @@ def reasons(
         "balances": _balances(loans.filter("live"), audit, coverage, settings, cut_off, currencies),
         "exits": _exits(loans, audit),
         "schedule": _schedule(loans, audit),
-        "projections": _projections(loans, audit, settings),
+        "projections": _projections(loans, audit),
     }
     withheld = {name: "; and ".join(causes) or None for name, causes in found.items()}
     for name, cause in withheld.items():
@@ -162,32 +162,7 @@ def _schedule(loans: pl.DataFrame, audit: Audit) -> Iterator[str]:
             )
 
 
-def _projections(loans: pl.DataFrame, audit: Audit, settings: Settings) -> Iterator[str]:
-    live = loans.filter("live")
-    total = float(live["balance"].sum())
+def _projections(loans: pl.DataFrame, audit: Audit) -> Iterator[str]:
+    total = float(loans.filter("live")["balance"].sum())
     if audit.balances["balloon_unknown"] > _MATERIAL * total:
         yield "the lump sums of the balloon loans are not known; map instalment or amortisation_term in book.toml"
-    if (drawn := live.filter("revolving")["balance"].sum()) > _MATERIAL_IN_A_TOTAL * total:
-        yield (
-            f"lines of credit owe {drawn:,.2f}, and only term loans can be projected; to value the term loans, "
-            "give them a folder of their own"
-        )
-        return
-    classes = _classes(audit.tapes, settings, live["product"].to_list())
-    assumed = audit.tapes[0].asset_class
-    if len(classes) > 1:
-        yield (
-            f"the book mixes {' and '.join(classes)} loans, which one model cannot value; give each class "
-            "a folder of its own"
-        )
-    elif classes and classes != [assumed]:
-        note(
-            "assumed",
-            f"The {classes[0]} loans take the {assumed} class's Basel correlation, and its assumptions wherever their "
-            "own history is too short.",
-        )
-
-
-def _classes(tapes: list[Tape], settings: Settings, products: list[str]) -> list[str]:
-    declared = {product.lending_class for name, product in settings.products.items() if name in products}
-    return sorted(declared | {tape.product for tape in tapes if tape.product})

@@ -17,14 +17,13 @@ Headings = Heading | Annotated[list[Heading], Field(min_length=1)]
 Exit = Literal["prepaid", "matured", "liquidated", "removed"]
 Frequency = Literal["weekly", "biweekly", "semimonthly", "monthly", "quarterly", "semiannual", "annual"]
 EventKind = Literal["charge_off", "write_down", "recovery", "reversal", "payoff", "sale", "none"]
-ProductClass = Literal["mortgage", "home_equity", "auto", "consumer", "card", "commercial"]
 
 
 class Mapping(Section):
     """How a lender's own tape names things."""
 
     asset_class: AssetClass = "mortgage"
-    """Decides Basel's correlation and the assumed loss given default.
+    """The class of the loans that no entry under `[products]` describes.
 
     Unless it is set, a book of only auto, consumer and card products is `consumer`.
     """
@@ -63,10 +62,16 @@ class Mapping(Section):
 class Product(Section):
     """A group of the book's loans."""
 
-    lending_class: ProductClass = Field(alias="class")
+    lending_class: AssetClass = Field(alias="class")
     """The class of lending."""
     codes: Codes = []
     """The codes of the `product` column that mean it. A book's only product needs none."""
+    severity: float | None = Field(default=None, ge=0, le=2)
+    """Net loss over the balance liquidated, to assume in place of the product's own."""
+    payment_rate: float | None = Field(default=None, gt=0, lt=1)
+    """The share of a line's balance that is repaid in a month, to assume."""
+    conversion_factor: float | None = Field(default=None, ge=0, le=1)
+    """The share of a line's undrawn limit that is drawn by the time of default, to assume."""
 
 
 class Events(Section):

@@ -23,6 +23,8 @@ class Assumptions(Section):
     """Or a default speed, such as 100 for 100 SDA."""
     severity: float | None = Field(default=None, ge=0, le=2)
     """Net loss over the balance liquidated."""
+    recovery_lag: int | None = Field(default=None, ge=0, le=120)
+    """Months from a liquidation until what is recovered comes in, in place of the timing that the book shows."""
 
     @property
     def speeds(self) -> dict[str, float]:
@@ -52,6 +54,8 @@ class Shock(Section):
     """Change in the unemployment rate: 0.03 is three points more."""
     mortgage_rate: float | None = Field(default=None, ge=-0.15, le=0.15)
     """Change in the market rate: -0.01 is one point less."""
+    index_rate: float | None = Field(default=None, ge=-0.15, le=0.15)
+    """Change in the indexes of floating rates. Without it, they move as `mortgage_rate` does."""
     house_prices: float | None = Field(default=None, gt=-1, le=1)
     """Change in house prices: -0.2 is a fall of 20%."""
     months: int = Field(default=12, ge=1, le=600)
@@ -69,6 +73,8 @@ class ProjectionSettings(Section):
     """Months of history that long-run values are the mean of."""
     liquidation_rate: float | None = Field(default=None, gt=0, le=1)
     """Monthly chance that a defaulted loan is liquidated, for a book with too few liquidations to show it."""
+    balloon_failure: float | None = Field(default=None, ge=0, le=1)
+    """The chance that a current loan cannot pay its lump sum at maturity, in place of the book's own or 0.1."""
 
 
 class BacktestSettings(Section):
@@ -97,7 +103,7 @@ class LossSettings(Section):
     levels: list[Level] = [0.9, 0.99, 0.999]
     """Confidence levels of value at risk and expected shortfall. 0.999 is always included."""
     lgd: float | None = Field(default=None, gt=0, le=2)
-    """Loss given default to assume, in place of the observed one."""
+    """Loss given default to assume in all conditions, in place of the observed one and its downturn."""
     pd: float | None = Field(default=None, gt=0, lt=1)
     """12-month default probability to assume for loans not in default, in place of the modelled one."""
     correlation: Annotated[float, Field(ge=0, lt=1)] | Literal["fitted"] | None = None

@@ -87,7 +87,17 @@ class Input(Section):
 class Series(Section):
     """What a FRED series measures."""
 
-    measure: Literal["mortgage_rate", "unemployment", "house_prices"]
+    measure: Literal[
+        "mortgage_rate",
+        "unemployment",
+        "house_prices",
+        "prime",
+        "sofr",
+        "treasury_3m",
+        "treasury_1y",
+        "treasury_5y",
+        "treasury_10y",
+    ]
     """Rates are read as percent."""
     region: str
     """A country such as `NL`, a US state such as `US-CA`, or a NUTS level 1 region such as `UKI`."""

@@ -6,6 +6,7 @@ import polars as pl
 
 from rollrate.allowance.ecl import ALLOWANCE, ECL, build_ecl, order_faults
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, build_movement
+from rollrate.allowance.summary import ALLOWANCE_SUMMARY, summarise
 from rollrate.panel.panel import EVERYTHING, Facts, Panel
 from rollrate.settings import Settings
 from rollrate.steps.step import Artifact, Check, Made, step
@@ -23,16 +24,21 @@ SNAPSHOTS = Artifact[pl.DataFrame].in_file(
 @step(
     "allowance",
     "staging the loans and measuring the allowance",
-    [ALLOWANCE, ECL],
+    [ALLOWANCE, ECL, ALLOWANCE_SUMMARY],
     checks=[IN_ORDER],
     title="allowance",
     stored_as=ECL.name,
 )
 def allowance(
-    projection_loans: pl.DataFrame, scenarios: pl.DataFrame, facts: Facts, settings: Settings
+    projection_loans: pl.DataFrame,
+    commitments: pl.DataFrame,
+    scenarios: pl.DataFrame,
+    facts: Facts,
+    settings: Settings,
 ) -> Frames:
     facts.require(*EVERYTHING)
-    return build_ecl(projection_loans, scenarios, settings.ecl)
+    frames = build_ecl(projection_loans, scenarios, settings.ecl)
+    return frames | {ALLOWANCE_SUMMARY.name: summarise(frames[ALLOWANCE.name], commitments, scenarios)}
 
 
 @step("allowance", "explaining the allowance's movement", [ALLOWANCE_MOVEMENT], keeps=[SNAPSHOTS])

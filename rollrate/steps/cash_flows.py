@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
-from rollrate.cashflows.build import build_projection, plan_projection, roll_faults
-from rollrate.cashflows.severity import SEVERITY, SEVERITY_FIT, Severity, build_severity
+from rollrate.cashflows.build import build_projection, roll_faults
+from rollrate.cashflows.plan import plan_projection
+from rollrate.cashflows.recoveries import RECOVERY_CURVES
+from rollrate.cashflows.severity import SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT, Severity, build_severity
 from rollrate.cashflows.tables import PROJECTION, PROJECTION_TABLES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
@@ -24,11 +26,19 @@ SEVERITY_MODEL = as_json("severity_model", "severity.json", Severity)
 ROLLS_FORWARD = Check("rolls_forward", PROJECTION, "Balances roll forward to the cent.", roll_faults)
 
 
-@step("cash_flows", "fitting severity", [SEVERITY, SEVERITY_FIT], keeps=[SEVERITY_MODEL], title="severity")
-def severity(panel: Panel, features: Shards, settings: Settings, track: Tracker) -> list[Made]:
+@step(
+    "cash_flows",
+    "fitting severity",
+    [SEVERITY, SEVERITY_FIT, SEVERITY_BY_PRODUCT, RECOVERY_CURVES],
+    keeps=[SEVERITY_MODEL],
+    title="severity",
+)
+def severity(
+    panel: Panel, features: Shards, charge_offs: pl.DataFrame, settings: Settings, track: Tracker
+) -> list[Made]:
     panel.facts.require("balances", "exits", "projections")
     with track("severity") as log:
-        model, frames = build_severity(panel, features, settings)
+        model, frames = build_severity(panel, features, charge_offs, settings)
         log.summary(frames, frames[SEVERITY.name])
     return [frames, {SEVERITY_MODEL: model}]
 
@@ -40,13 +50,15 @@ def projection(
     panel: Panel,
     market: Market,
     named_scenarios: dict[str, Scenario],
-    matrix: pl.DataFrame,
+    transitions_by_product: pl.DataFrame,
     monthly_champion: Saved | None,
     severity_model: Severity,
     settings: Settings,
     spread: Spread,
 ) -> Iterator[Frames]:
-    plan = plan_projection(panel, market, named_scenarios, matrix, monthly_champion, severity_model, settings)
+    plan = plan_projection(
+        panel, market, named_scenarios, transitions_by_product, monthly_champion, severity_model, settings
+    )
     return build_projection(panel, plan, spread)
 
 

@@ -37,10 +37,11 @@ def losses(
     market: Market,
     state_champion: Saved | None,
     projection_loans: pl.LazyFrame,
-    projection_assumptions: pl.DataFrame,
+    commitments: pl.DataFrame,
+    product_assumptions: pl.DataFrame,
     severity_model: Severity,
-    severity: pl.DataFrame,
-    matrix: pl.DataFrame,
+    severity_by_product: pl.DataFrame,
+    transitions_by_product: pl.DataFrame,
     correlation_fit: pl.DataFrame,
     segments: pl.DataFrame,
     settings: Settings,
@@ -48,8 +49,8 @@ def losses(
 ) -> Frames:
     panel.facts.require(*EVERYTHING)
     baseline = projection_loans.filter(scenario="baseline").sort("loan_id").collect()
-    projected = Projected(baseline, projection_assumptions)
-    history = LossHistory(severity_model, severity["liquidations"].item(), matrix)
+    projected = Projected(baseline, commitments.filter(scenario="baseline"), product_assumptions)
+    history = LossHistory(severity_model, severity_by_product, transitions_by_product)
     parameters = loss_parameters(
         panel, market, state_champion, projected, history, correlation_fit, settings, spread
     )

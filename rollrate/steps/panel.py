@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import polars as pl
+
 from rollrate.features.build import FEATURES, build_features
 from rollrate.features.pools import POOL_LOANS, POOL_MONTHS, build_pools
 from rollrate.macro.market import Market
@@ -10,6 +12,7 @@ from rollrate.panel.audit import unreconciled
 from rollrate.panel.build import build_panel
 from rollrate.panel.labels import label_rows
 from rollrate.panel.panel import EVERYTHING, Panel
+from rollrate.panel.products import PRODUCT_MONTHS, PRODUCTS, product_months
 from rollrate.panel.totals import book_months
 from rollrate.settings import Settings
 from rollrate.steps.step import Check, Folders, step
@@ -22,16 +25,27 @@ RECONCILED = Check("lines_reconciled", t.LINE_COUNTS, "Every line read is accoun
 @step(
     "panel",
     "auditing the tapes and building the panel",
-    [t.PANEL, t.LOANS, t.LOAN_TERMS, t.BOOK_FACTS, t.REJECTS, t.FLAGS, t.QUALITY, t.LINE_COUNTS],
+    [
+        t.PANEL,
+        t.LOANS,
+        t.LOAN_TERMS,
+        t.BOOK_FACTS,
+        PRODUCTS,
+        t.CHARGE_OFFS,
+        t.REJECTS,
+        t.FLAGS,
+        t.QUALITY,
+        t.LINE_COUNTS,
+    ],
     checks=[RECONCILED],
 )
 def panel(tapes: list[Tape], folders: Folders, settings: Settings) -> Iterator[Frames]:
     return build_panel(tapes, folders.cache, settings)
 
 
-@step("panel", "adding up each month", [t.BOOK_MONTHS])
-def totals(panel: Panel) -> Frames:
-    return {"book_months": book_months(panel)}
+@step("panel", "adding up each month", [t.BOOK_MONTHS, PRODUCT_MONTHS])
+def totals(panel: Panel, charge_offs: pl.DataFrame) -> Frames:
+    return {"book_months": book_months(panel), "product_months": product_months(panel, charge_offs)}
 
 
 @step("labels", "labelling 12-month outcomes", [t.LABELS], title="12-month outcomes")

@@ -3,6 +3,7 @@
 import polars as pl
 
 from rollrate.models.chains.absorption import ABSORPTION, N_STEP, build_absorption
+from rollrate.models.chains.borrowing import TRANSITIONS_BY_PRODUCT, transitions_by_product
 from rollrate.models.chains.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIMULATIONS, build_tests
 from rollrate.models.chains.modifications import (
     MODIFICATION_STUDY,
@@ -28,13 +29,14 @@ from rollrate.tables import Frames
 @step(
     "transitions",
     "counting the roll rates",
-    [TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST],
+    [TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST, TRANSITIONS_BY_PRODUCT],
     title="roll rates",
 )
 def transitions(panel: Panel, segments: pl.DataFrame, track: Tracker) -> Frames:
     panel.facts.require("exits")
     with track("transitions") as log:
         frames = build_transitions(panel, segments)
+        frames[TRANSITIONS_BY_PRODUCT.name] = transitions_by_product(panel, panel.facts.cut_off)
         seen = frames[TRANSITIONS.name].filter(segment=WHOLE_BOOK, basis="observed")
         log.params({"step_months": panel.facts.step})
         log.metrics(

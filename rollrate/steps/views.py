@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
+from rollrate.features.build import FEATURES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
 from rollrate.macro.scenario_tables import scenarios_of
-from rollrate.models.chains.transitions import book_matrix
 from rollrate.models.learning.task import Task
 from rollrate.models.learning.tracking import Registry, Tracker
 from rollrate.models.learning.training import Trained, Training, fingerprint, run_task
@@ -17,6 +17,7 @@ from rollrate.models.transition.task import TransitionTask
 from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.panel.panel import EVERYTHING, Facts, Panel, Shard
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
+from rollrate.products import lending_class
 from rollrate.settings import Settings
 from rollrate.steps.step import Folders
 from rollrate.tables import Shards
@@ -29,13 +30,14 @@ def facts(book_facts: pl.DataFrame) -> Facts:
     return Facts(**book_facts.row(0, named=True))
 
 
-def panel(panel: Shards, loans: Shards, loan_terms: Shards, facts: Facts) -> Panel:
+def panel(panel: Shards, loans: Shards, loan_terms: Shards, products: pl.DataFrame, facts: Facts) -> Panel:
+    classes = {product: lending_class(name) for product, name in products["product", "asset_class"].rows()}
     tables = (
         map(PANEL.with_every_column, panel),
         map(LOANS.with_every_column, loans),
         map(LOAN_TERMS.with_every_column, loan_terms),
     )
-    return Panel(facts, [Shard(*parts) for parts in zip(*tables, strict=True)])
+    return Panel(facts, [Shard(*parts) for parts in zip(*tables, strict=True)], classes)
 
 
 def market(macro: pl.DataFrame, panel: Panel) -> Market:
@@ -46,18 +48,14 @@ def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> 
     return scenarios_of(scenarios, scenario_changes)
 
 
-def matrix(transitions: pl.DataFrame) -> pl.DataFrame:
-    return book_matrix(transitions)
-
-
 def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
     panel.facts.require("balances", "exits", "schedule")
-    return TransitionTask(panel, features, settings)
+    return TransitionTask(panel, list(map(FEATURES.with_every_column, features)), settings)
 
 
 def twelve_month_task(panel: Panel, features: Shards, labels: Shards, settings: Settings) -> TwelveMonthTask:
     panel.facts.require("balances", "exits", "schedule")
-    return TwelveMonthTask(panel, features, labels, settings)
+    return TwelveMonthTask(panel, list(map(FEATURES.with_every_column, features)), labels, settings)
 
 
 def prepayment_task(
@@ -86,7 +84,6 @@ VIEWS: dict[str, Callable[..., Any]] = {
         panel,
         market,
         named_scenarios,
-        matrix,
         transition_task,
         twelve_month_task,
         prepayment_task,

@@ -8,17 +8,38 @@ from pathlib import Path
 import polars as pl
 
 from rollrate.errors import InputError
+from rollrate.synthetic import lender
 from rollrate.synthetic.process import Chunk, simulate
 from rollrate.synthetic.products import CONSUMER, UK_MORTGAGE, US_MORTGAGE, Product
 from rollrate.synthetic.truth import recording_truth
-from rollrate.synthetic.writers import ecb, esma, europe, fannie, freddie, lendingclub
+from rollrate.synthetic.writers import core_system, ecb, esma, europe, fannie, freddie, lendingclub
 
 
 @dataclass(frozen=True)
 class Layout:
     product: Product
     loan_id: pl.Expr
-    write: Callable[[Path, Iterable[Chunk]], None]
+    writer: Callable[[Path, Iterable[Chunk]], None]
+
+    @property
+    def months(self) -> int:
+        return self.product.months
+
+    def write(self, folders: list[Path], loans: int, seed: int, months: int, effect: float) -> None:
+        tapes, macro, truth = folders
+        self.product.write_macro(macro, self.product.economy())
+        chunks = simulate(self.product, loans, seed, months, effect)
+        self.writer(tapes, recording_truth(truth, chunks, self.loan_id))
+
+
+class LenderLayout:
+    """Several products in a core system's exports. It has no modifications."""
+
+    months = lender.MONTHS
+
+    def write(self, folders: list[Path], loans: int, seed: int, months: int, effect: float) -> None:
+        tapes, macro, truth = folders
+        core_system.write(tapes, macro, truth, loans, seed, months)
 
 
 def _freddie(width: int) -> Layout:
@@ -33,7 +54,7 @@ def _fannie_legacy(width: int) -> Layout:
     return Layout(US_MORTGAGE, fannie.LOAN_ID, partial(fannie.write_legacy, width=width))
 
 
-LAYOUTS: Mapping[str, Layout] = {
+LAYOUTS: Mapping[str, Layout | LenderLayout] = {
     "freddie": _freddie(freddie.RELEASE_47),
     **{f"freddie-{width}": _freddie(width) for width in (32, 30, 28, 26, 25, 24, 23, 22, 17)},
     "fannie": _fannie(113),
@@ -49,6 +70,7 @@ LAYOUTS: Mapping[str, Layout] = {
     "ecb-quarterly": Layout(UK_MORTGAGE, europe.LOAN_ID, partial(ecb.write, step=3)),
     "boe": Layout(UK_MORTGAGE, europe.LOAN_ID, partial(ecb.write, boe=True)),
     "esma": Layout(UK_MORTGAGE, europe.LOAN_ID, esma.write),
+    "lender": LenderLayout(),
 }
 
 
@@ -74,23 +96,20 @@ def write_book(
     if layout not in LAYOUTS:
         raise InputError(f"There is no layout named {layout!r}. Choose one of: {', '.join(LAYOUTS)}.")
     chosen = LAYOUTS[layout]
-    product = chosen.product
-    months = product.months if months is None else months
+    months = chosen.months if months is None else months
     if loans < 1:
         raise InputError(f"A book cannot have {loans} loans. Ask for 1 or more.")
     if seed < 0:
         raise InputError(f"The seed {seed} is negative. Give 0 or more.")
-    if not 1 <= months <= product.months:
-        raise InputError(f"A {layout} book cannot have {months} months. Ask for 1 to {product.months}.")
+    if not 1 <= months <= chosen.months:
+        raise InputError(f"A {layout} book cannot have {months} months. Ask for 1 to {chosen.months}.")
     if not -10 <= modification_effect <= 10:
         raise InputError(f"The modification effect {modification_effect} is out of range. Give -10 to 10.")
 
-    tapes, macro, truth = _empty_folders(Path(out))
+    folders = _empty_folders(Path(out))
     # First, so that even the tapes of an interrupted run are never taken for real ones.
-    (tapes / "book.toml").write_bytes(b"synthetic = true\n")
-    product.write_macro(macro, product.economy())
-    chunks = simulate(product, loans, seed, months, modification_effect)
-    chosen.write(tapes, recording_truth(truth, chunks, chosen.loan_id))
+    (folders[0] / "book.toml").write_bytes(b"synthetic = true\n")
+    chosen.write(folders, loans, seed, months, modification_effect)
 
 
 def _empty_folders(out: Path) -> list[Path]:

@@ -18,7 +18,7 @@ def write_us_macro(folder: Path, economy: Economy) -> None:
 
     surveys = {f"{r.code}UR": row for row, r in enumerate(economy.regions) if r.surveyed} | {"UNRATE": -1}
     for series, row in surveys.items():
-        _write_fred(folder, series, np.where(MONTHS == NO_US_SURVEY, np.nan, economy.unemployment[row]))
+        write_fred(folder, series, np.where(MONTHS == NO_US_SURVEY, np.nan, economy.unemployment[row]))
 
     places = [*(("State", region.area) for region in economy.regions), ("US", "USA")]
     pl.concat(
@@ -36,7 +36,7 @@ def write_us_macro(folder: Path, economy: Economy) -> None:
 
 
 def write_uk_macro(folder: Path, economy: Economy) -> None:
-    _write_fred(folder, "LRHUTTTTGBM156S", economy.unemployment[-1])
+    write_fred(folder, "LRHUTTTTGBM156S", economy.unemployment[-1])
 
     places = [*((region.name, region.area) for region in economy.regions), ("United Kingdom", "K02000001")]
     index = pl.col("index")
@@ -60,7 +60,7 @@ def write_uk_macro(folder: Path, economy: Economy) -> None:
     ).write_csv(folder / f"UK-HPI-full-file-{np.datetime64(CUTOFF, 'M')}.csv", float_precision=2)
 
 
-def _write_fred(folder: Path, series: str, values: np.ndarray) -> None:
+def write_fred(folder: Path, series: str, values: np.ndarray, decimals: int = 1) -> None:
     pl.DataFrame({"month": MONTHS, series: values}, nan_to_null=True).select(
         first_day(_MONTH).alias("observation_date"), series
-    ).write_csv(folder / f"{series}.csv", float_precision=1)
+    ).write_csv(folder / f"{series}.csv", float_precision=decimals)

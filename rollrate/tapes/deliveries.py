@@ -19,7 +19,6 @@ from rollrate.notes import Note, collect_notes, note
 from rollrate.progress import progress
 from rollrate.settings import Settings
 from rollrate.settings.base import suggest
-from rollrate.settings.mapping import ProductClass
 from rollrate.settings.tapes import AssetClass, name_matches
 from rollrate.tapes.formats.grids import Grid, Header, open_grids
 from rollrate.tapes.formats.layout import FILE, GROUP, Layout, part_of_cell, positions
@@ -50,7 +49,7 @@ class Tape(BaseModel):
     last_month: date | None = None
     headings: list[str] = []
     unreadable: dict[str, int] = {}
-    product: ProductClass | None = None
+    product: AssetClass | None = None
     own: bool = False
     """Read through the book's mapping."""
     repeats_lines: bool = False

@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 # A kind is stored with each model, so it must never be renamed.
 _KINDS = {
     "rates": "learning.rates:Rates",
+    "by_product": "learning.by_product:ByProduct",
     "network": "learning.network:Network",
     "monthly_logit": "transition.logit:MonthlyLogit",
     "boosting": "twelve_month.boosting:Boosting",

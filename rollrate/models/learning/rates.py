@@ -36,9 +36,9 @@ class Rates(Model):
     """A row for each live state."""
 
     @classmethod
-    def fit(cls, rows: pl.DataFrame, outcomes: Sequence[str]) -> Self:
+    def fit(cls, rows: pl.DataFrame, outcomes: Sequence[str], borrowed: Floats | None = None) -> Self:
         """A state with no rows stays in place. Where outcomes are not states, it takes the next better one's rates."""
-        totals = outcome_totals(rows, len(outcomes))
+        totals = outcome_totals(rows, len(outcomes)) + (0 if borrowed is None else borrowed)
         for index in range(len(LIVE)) if tuple(outcomes) != CHAIN else ():
             if not totals[index].any():
                 totals[index] = totals[index - 1] if index else totals.sum(axis=0)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
@@ -33,6 +33,10 @@ class Split:
     fields: list[str]
     settings: Settings
     lending: LendingClass
+    classes: Mapping[str, LendingClass] = field(default_factory=dict)
+    """Each product's class."""
+    borrowed: Floats | None = None
+    """For the rows of one product among several, the counts by state and outcome that it takes from its peers."""
 
     def require_events(self, event: pl.Expr, what: str) -> None:
         """Loans are counted and not rows, since one loan's months say much the same."""
@@ -68,8 +72,10 @@ class Task(ABC):
     fitters: Mapping[str, Fitter]
     """By name. The first is the simplest rival."""
 
-    def __init__(self, facts: Facts, settings: Settings) -> None:
-        self.facts, self.settings = facts, settings
+    def __init__(
+        self, facts: Facts, settings: Settings, classes: Mapping[str, LendingClass] | None = None
+    ) -> None:
+        self.facts, self.settings, self.classes = facts, settings, classes or {}
 
     @abstractmethod
     def labelled(self) -> Iterator[pl.LazyFrame]:
@@ -146,7 +152,7 @@ class Task(ABC):
             raise TooLittleData(
                 f"{len(train):,} training and {len(validation):,} validation rows have a known outcome; needs both"
             )
-        return Split(train, validation, self.fields(train), self.settings, self.facts.lending)
+        return Split(train, validation, self.fields(train), self.settings, self.facts.lending, self.classes)
 
     def out_of_time_cut(self) -> date:
         """The month that leaves the last fifth of the labelled rows after it."""

@@ -21,7 +21,7 @@ from rollrate.settings.base import flatten
 from rollrate.tables import Frames
 
 # A change to any of these makes the stored models the answer to another question.
-_DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping"}
+_DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping", "products"}
 
 
 class Training(Data):

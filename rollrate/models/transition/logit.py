@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.stats import chi2
 
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.design import Design, Matrix
@@ -28,6 +29,7 @@ _STAYS_PER_MOVE = 25
 _WORSE_STEPS = 3
 # A field is dropped if it moves the log odds by less than this many standard errors, each 1 ÷ √events.
 _NOISE_FLOOR = 2.5
+_FALSE_FIELDS = 0.001
 
 
 class Equation(Data):
@@ -74,7 +76,7 @@ def fit_monthly_logit(split: Split) -> MonthlyLogit:
     design = Design.fit(split.train, candidate_terms(split))
     if not design.terms:
         raise TooLittleData("no input varies between loans")
-    fixed = Rates.fit(split.train, CHAIN).table
+    fixed = Rates.fit(split.train, CHAIN, split.borrowed).table
     moves, reference, reasons = [], [], []
     for start in range(len(LIVE)):
         common = []
@@ -153,7 +155,13 @@ def _fit_transition(split: Split, design: Design, start: int, end: int, stay: in
         error = 1 / np.sqrt(min(y.sum(), len(y) - y.sum()))
         for group in design.groups.values():
             spread = np.sqrt(np.cov(x[:, group] @ first.coefficients[group], aweights=weights))
-            strength[group] = spread if spread > _NOISE_FLOOR * error else 0
+            floor = _NOISE_FLOOR * error
+            if split.borrowed is not None:
+                # Each product's few rows are searched over every field, so a field must beat what as many terms of
+                # pure noise would show.
+                terms = max(np.count_nonzero(first.coefficients[group]), 1)
+                floor = np.sqrt(chi2.isf(_FALSE_FIELDS, terms) * (1 / y.sum() + 1 / (len(y) - y.sum())))
+            strength[group] = spread if spread > floor else 0
         columns = np.flatnonzero(strength)
         if len(columns):
             factors = strength.max() / strength[columns]

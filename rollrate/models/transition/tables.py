@@ -3,6 +3,7 @@
 import polars as pl
 
 from rollrate.models.chains.transitions import TRANSITION
+from rollrate.models.learning.by_product import ByProduct
 from rollrate.models.learning.model import Model
 from rollrate.models.transition.logit import MonthlyLogit
 from rollrate.panel.states import CHAIN
@@ -11,7 +12,10 @@ from rollrate.tables import Column, Frames, Table
 MONTHLY_LOADINGS = Table(
     "monthly_loadings",
     "The terms that the monthly logit kept for each move.",
-    (*TRANSITION, Column("term", "text", "The feature and the part of it.")),
+    (
+        *TRANSITION,
+        Column("term", "text", "The product, if there are several, and then the feature and the part of it."),
+    ),
     (
         Column("field", "text", "The feature."),
         Column("loading", "number", "Change in the move's log odds for one standard deviation of the term."),
@@ -19,7 +23,7 @@ MONTHLY_LOADINGS = Table(
 )
 MONTHLY_LASSO_PATH = Table(
     "monthly_lasso_path",
-    "The penalties tried for each move of the monthly logit.",
+    "The penalties tried for each move of the monthly logit, in a book of one product.",
     (*TRANSITION, Column("penalty", "number", "The lasso penalty.")),
     (
         Column("terms", "count", "Terms that are not zero."),
@@ -30,6 +34,13 @@ MONTHLY_LASSO_PATH = Table(
 
 
 def describe_logit(model: Model | None) -> Frames:
+    if isinstance(model, ByProduct):
+        loaded_by_product = (
+            frames["monthly_loadings"].with_columns(term=pl.lit(f"{product}: ") + pl.col("term"))
+            for product, part in model.parts.items()
+            if (frames := describe_logit(part))
+        )
+        return {"monthly_loadings": pl.concat(loaded_by_product)}
     if not isinstance(model, MonthlyLogit):
         return {}
     loadings, path = [], []

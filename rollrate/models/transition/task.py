@@ -1,12 +1,15 @@
 """The task of forecasting each loan's state a month ahead. Its champion drives the projection."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import polars as pl
 
 from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import CATALOGUE, market_features
+from rollrate.models.chains.borrowing import owing
 from rollrate.models.chains.transitions import with_next_state
+from rollrate.models.learning.by_product import fit_each_product
 from rollrate.models.learning.classify import fit_network
 from rollrate.models.learning.design import Design, levels, plain_terms, spline, usable
 from rollrate.models.learning.model import Model
@@ -22,7 +25,7 @@ c = pl.col
 
 
 def fit_matrix(split: Split) -> Model:
-    return Rates.fit(split.train, CHAIN)
+    return Rates.fit(split.train, CHAIN, split.borrowed)
 
 
 def fit_monthly_network(split: Split) -> Model:
@@ -45,10 +48,17 @@ class TransitionTask(Task):
     watched = ("dpd30", "prepaid")
     charted = ("month", "age", "vintage", "dti", "score", "incentive")
 
-    fitters = {"matrix": fit_matrix, "logit": fit_monthly_logit, "network": fit_monthly_network}
+    fitters = {
+        name: partial(fit_each_product, fit, CHAIN)
+        for name, fit in (
+            ("matrix", fit_matrix),
+            ("logit", fit_monthly_logit),
+            ("network", fit_monthly_network),
+        )
+    }
 
     def __init__(self, panel: Panel, features: Shards, settings: Settings) -> None:
-        super().__init__(panel.facts, settings)
+        super().__init__(panel.facts, settings, panel.classes)
         self.panel, self.features = panel, features
 
     def candidates(self) -> list[str]:
@@ -64,9 +74,8 @@ class TransitionTask(Task):
             rows = with_next_state(shard.rows.select("loan_id", "month", "state").collect(), 1)
             # The features are the panel's open rows, in the same order.
             ends = rows.filter(c("state").is_in(LIVE).fill_null(True))["to_state"]
-            yield features.with_columns(
-                outcome=ends.cast(pl.Enum(CHAIN)).to_physical().cast(pl.Int64)
-            ).drop_nulls("outcome")
+            moves = features.with_columns(outcome=ends.cast(pl.Enum(CHAIN)).to_physical().cast(pl.Int64))
+            yield owing(moves.drop_nulls("outcome"), shard.loans)
 
     def latest(self) -> pl.DataFrame:
         return pl.concat(self.features).filter(c("month") == self.facts.cut_off).drop_nulls("state").collect()

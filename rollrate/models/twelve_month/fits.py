@@ -50,7 +50,7 @@ def _design(split: Split, *, curved: bool = True, bucketed: bool = False) -> Des
 
 
 def fit_base_rates(split: Split) -> Model:
-    return Rates.fit(split.train, OUTCOMES)
+    return Rates.fit(split.train, OUTCOMES, split.borrowed)
 
 
 def _with_every_outcome(train: pl.DataFrame, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from datetime import date
+from functools import partial
 
 import polars as pl
 
 from rollrate.features.build import INPUTS
+from rollrate.models.learning.by_product import fit_each_product
 from rollrate.models.learning.task import Task
 from rollrate.models.twelve_month.fits import fit_base_rates, fit_boosting, fit_logit, fit_state_network
 from rollrate.panel.labels import HORIZON
@@ -26,14 +28,14 @@ class TwelveMonthTask(Task):
     charted = ("month", "age", "score", "rate", "indexed_ltv", "dti", "income")
 
     fitters = {
-        "base_rates": fit_base_rates,
+        "base_rates": partial(fit_each_product, fit_base_rates, OUTCOMES),
         "logit": fit_logit,
         "boosting": fit_boosting,
         "network": fit_state_network,
     }
 
     def __init__(self, panel: Panel, features: Shards, labels: Shards, settings: Settings) -> None:
-        super().__init__(panel.facts, settings)
+        super().__init__(panel.facts, settings, panel.classes)
         self.loans, self.features, self.labels = panel.loans, features, labels
 
     def candidates(self) -> list[str]:

@@ -6,7 +6,8 @@ from typing import get_args
 
 import polars as pl
 
-from rollrate.settings.mapping import Exit, ProductClass
+from rollrate.products import class_names
+from rollrate.settings.mapping import Exit
 from rollrate.tapes.drafting import meanings
 from rollrate.tapes.drafting.document import Draft, bare_key
 from rollrate.tapes.drafting.survey import Family
@@ -116,7 +117,7 @@ def products(draft: Draft, family: Family, column: str) -> dict[str, str]:
     for code in codes:
         name = next(name for name in _spellings(bare_key(code)) if name not in names)
         names.add(name)
-        table, choices = f"products.{name}", get_args(ProductClass)
+        table, choices = f"products.{name}", class_names()
         question = f'Which class of lending is "{code}"? Set class to one of {", ".join(choices)}.'
         if found := meanings.lending_class(code) or draft.ask(table, "class", question, choices):
             draft.set(table, "class", found)

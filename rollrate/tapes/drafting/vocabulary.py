@@ -132,6 +132,14 @@ _HEADINGS = {
         "product( type| name| description| group)?|produkt",
         "(loan|account|facility|credit) (type|category|class)( description)?|type",
     ),
+    "rate_index": ("(rate )?index( name| code| type)?",),
+    "margin": ("(rate |index )?margin",),
+    "next_reset_month": ("next (rate )?(change|reset|adjustment)( date)?",),
+    "reset_months": ("(rate )?(change|reset|adjustment) (frequency|interval|months)",),
+    "periodic_cap": ("(periodic|change|adjustment) cap",),
+    "lifetime_cap": ("life(time)? cap",),
+    "rate_ceiling": ("(maximum|ceiling) rate|(rate )?ceiling",),
+    "rate_floor": ("(minimum|floor) rate|(rate )?floor",),
     "max_balance": ("(credit |line )?limit( balance)?|credit line",),
     "origination_month": (
         "(origination|original|open|opened|issue|issued|start|funding|funded|disbursement|disbursal|disbursed|"

@@ -10,14 +10,13 @@ from typing import Any, Literal
 import polars as pl
 
 from rollrate.errors import InputError
-from rollrate.settings.mapping import ProductClass
 from rollrate.settings.tapes import AssetClass
 from rollrate.tables import DTYPES, Unit
 from rollrate.tapes.formats.grids import Grid, Header, heading
 
 Kind = Literal[
     "id", "text", "label", "code", "month", "date",
-    "number", "count", "term", "money", "percent", "rate", "ltv", "ratio",
+    "number", "count", "term", "money", "percent", "rate", "spread", "ltv", "ratio",
 ]  # fmt: skip
 FILE, GROUP = "{file}", "{group}"
 """In place of a heading: the name of the file without its date, and the group heading above the line."""
@@ -29,7 +28,8 @@ class Cell:
     """One column of a file.
 
     A `label` is text whose case means nothing. A `percent` is always in percent, while the unit of a
-    `rate`, `ltv` or `ratio` is settled for each file. A `code` is looked up by `read`.
+    `rate`, `ltv` or `ratio` is settled for each file. A `spread`, such as a margin or a cap, has the
+    unit of the file's rates. A `code` is looked up by `read`.
     """
 
     at: int | str | tuple[str, ...]
@@ -116,7 +116,7 @@ class Layout:
     role: Literal["history", "originations", "snapshot", "collateral", "events", "unused"] = "history"
     """A line is a loan-month; a loan; a loan with its outcome; a loan's property; a transaction; or not needed."""
     asset_class: AssetClass = "mortgage"
-    product: ProductClass | None = None
+    product: AssetClass | None = None
     """The class of its loans, where that is narrower than `asset_class`."""
     currency: str | None = None
     header: Header | None = None

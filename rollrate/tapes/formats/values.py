@@ -20,7 +20,7 @@ from rollrate.tapes.formats.numbers import decimal_mark, read_numbers
 # Blanks as databases, statistics packages, spreadsheets and the European templates write them.
 _BLANK = r"(?i)^(|null|nan|nat|n/?a|#n/a|<na>|\\n|\*|\.|-|nd([ ,;-]?[1-7]([,;-].*)?)?)$"
 _AMOUNT_SCALES = {"units": 1.0, "cents": 0.01, "thousands": 1e3, "millions": 1e6}
-_RATIOS = ("percent", "rate", "ltv", "ratio")
+_RATIOS = ("percent", "rate", "spread", "ltv", "ratio")
 _NUMBERS = ("number", "count", "term", "money", *_RATIOS)
 _DATES = ("month", "date")
 _EVIDENCE_ROWS = 5_000
@@ -175,12 +175,20 @@ class Spelling:
         """100 for percent and 1 for fractions, judged on the column's typical value and never row by row."""
         if cell.kind == "percent":
             return 100
+        if cell.kind == "spread":
+            return self._spread_divisor(np.abs(values.take(column.codes)))
         if cell not in self.divisors and (values > 0).any():
             rows = values.take(column.codes)
             self.divisors[cell] = self._unit(cell, float(np.median(rows[rows > 0])))
             if cell.kind == "rate":
                 self.rate_divisor = self.divisors[cell]
         return self.divisors.get(cell, 1)
+
+    def _spread_divisor(self, sizes: Floats) -> float:
+        """A spread that would exceed 60% in the unit of the file's rates is in a smaller one, such as basis points."""
+        typical = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0
+        usual = self.rate_divisor or (100 if typical > 0.3 or self.grid.form.rate_unit == "percent" else 1)
+        return next((divisor for divisor in (usual, 100) if typical / divisor <= 0.6), 10_000)
 
     def _unit(self, cell: Cell, typical: float) -> float:
         setting = f"{cell.kind}_unit"

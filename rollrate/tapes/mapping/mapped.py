@@ -30,6 +30,8 @@ _STATE_FIELDS = ("status", "months_late", "days_late", "next_due_date")
 _KINDS: dict[str, Kind] = {
     "rate": "rate",
     "original_rate": "rate",
+    **dict.fromkeys(("margin", "first_cap", "periodic_cap", "lifetime_cap"), "spread"),
+    **dict.fromkeys(("rate_ceiling", "rate_floor"), "spread"),
     "ltv": "ltv",
     "cltv": "ltv",
     "seller": "text",
@@ -173,7 +175,8 @@ def recognise(grid: Grid, mapping: Mapping, settings: Settings) -> Layout | None
     )
     if not is_history:
         return layout
-    layout = replace(layout, name="mapped tape", role="history", monthly=cells(_MONTHLY))
+    monthly = cells(_MONTHLY) | {"credit_limit": layout.terms["max_balance"]}
+    layout = replace(layout, name="mapped tape", role="history", monthly=monthly)
     shape = partial(_shape, blank_is_current=mapping.blank_is_current)
     if "month" not in columns:
         day = report_date(grid, header)

@@ -35,6 +35,13 @@ _TERMS = {
     "insurance": Cell(34, "percent"),
     "repayment": agency.interest_only(37),
     "amortisation_start_month": Cell(38, "month"),
+    "fixed_months": Cell(90, "count"),
+    "reset_months": Cell(91, "count"),
+    "rate_index": Cell(94, "label"),
+    "first_cap": Cell(96, "percent"),
+    "periodic_cap": Cell(97, "percent"),
+    "lifetime_cap": Cell(98, "percent"),
+    "margin": Cell(99, "percent"),
     # Where the file of non-standard loans has a flag, later releases have a score.
     "classic_score": Cell(111, "number", letters=("Y", "N")),
     **agency.descriptions(
@@ -56,6 +63,7 @@ _MONTHLY = {
     **_PROCEEDS,
     "set_aside": amount(63),
     "forgiven": amount(64),
+    "next_reset_month": Cell(92, "month"),
     "forbearance": agency.forbearance(102),
     "deferrals": Cell(108, "money"),
 }

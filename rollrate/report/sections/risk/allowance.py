@@ -6,7 +6,8 @@ import polars as pl
 
 from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
-from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_FIT
+from rollrate.allowance.summary import ALLOWANCE_SUMMARY
+from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT
 from rollrate.panel.panel import EVERYTHING
 from rollrate.report.blocks import WITHHELD, Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
@@ -42,6 +43,9 @@ def _headline(book: Results) -> Iterator[Tile]:
             short_money(loans.select(_SUMS)["allowance"][0], book.facts.currency),
             assumed(loans),
         )
+        if len(lines := book.read(ALLOWANCE_SUMMARY).filter(c("undrawn") > 0, standard="ifrs9")):
+            provision = short_money(float(lines["commitments"].sum()), book.facts.currency)
+            yield Tile("For undrawn limits, IFRS 9", provision, assumed(lines))
     elif cause := book.facts.withheld(*EVERYTHING):
         yield Tile("Allowance and capital", WITHHELD, cause)
 
@@ -108,6 +112,21 @@ def _movement(book: Results) -> Iterator[Block]:
 def _severity(book: Results) -> Iterator[Block]:
     row, fit = book.read(SEVERITY).row(0, named=True), book.read(SEVERITY_FIT)
     yield Heading("Severity")
+    if len(products := book.read(SEVERITY_BY_PRODUCT)) > 1:
+        columns = {
+            "product": ("Product", "text"),
+            "liquidations": ("Liquidations", "count"),
+            "net_loss": ("Net loss so far", "money"),
+            "to_come": ("Recoveries to come", "money"),
+            "basis": ("Basis", "text"),
+            "source": ("Severity", "text"),
+        }
+        yield grid(
+            f"By product ({money_unit(book.facts.currency)})",
+            products.with_columns(spoken("product")),
+            columns,
+        )
+        return
     text = f"Severity is {row['basis']}: {row['source']}."
     if row["basis"] == "modelled":
         text += f" On liquidations that it has not seen, it removes {row['explained']:.0%} of the mean's squared error."
@@ -130,7 +149,7 @@ def _severity(book: Results) -> Iterator[Block]:
 
 SECTION = Section(
     "Allowance",
-    (ECL, ALLOWANCE, ALLOWANCE_MOVEMENT, SEVERITY, SEVERITY_FIT),
+    (ECL, ALLOWANCE, ALLOWANCE_SUMMARY, ALLOWANCE_MOVEMENT, SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT),
     _blocks,
     _headline,
     terms=(

@@ -73,7 +73,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             "amount": ("Closed form", "money"),
             "simulation": ("Simulation", "money"),
             "standard_error simulated": ("Its standard error", "money"),
-            "share": ("Share of balance", "percent"),
+            "share": ("Share of exposure", "percent"),
         },
         caption,
     )
@@ -97,7 +97,8 @@ def _blocks(book: Results) -> Iterator[Block]:
             "risk_weight": ("Risk weight", "percent"),
         },
         marked(
-            summary, "Every method holds LGD at today's level, even in a bad year. Basel's has no floors."
+            summary,
+            "LGD rises with defaults in a bad year, unless loss.lgd is set. Basel's figure has no floors.",
         ),
         wide=False,
     )
@@ -119,7 +120,7 @@ def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
         {
             "state": ("State", "text"),
             "loans": ("Loans", "count"),
-            "exposure": ("Balance", "money"),
+            "exposure": ("Exposure", "money"),
             "pd": ("PD", "percent"),
             "expected": ("Expected loss", "money"),
         },
@@ -149,7 +150,7 @@ def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
             {
                 "segment": ("Segment", "text"),
                 "loans": ("Loans", "count"),
-                "exposure": ("Balance", "money"),
+                "exposure": ("Exposure", "money"),
                 "expected_loss": ("Expected loss", "money"),
                 "es": ("Expected shortfall", "money"),
                 "capital": ("Capital", "money"),
@@ -169,7 +170,7 @@ def _parameters(book: Results) -> Block:
         parameters.with_columns(parameter=pl.Series(map(parameter_name, parameters["parameter"]))),
         {
             "parameter": ("Parameter", "text"),
-            "value": ("Mean by balance", "percent"),
+            "value": ("Mean by exposure", "percent"),
             "basis": ("Basis", "text"),
             "source": ("Source", "text"),
         },
@@ -186,6 +187,7 @@ SECTION = Section(
         ("Default", "Reaching 90 days late, or being liquidated."),
         ("PD", "Probability of default within 12 months. It is 100% for a loan already in default."),
         ("LGD", "Loss given default: the share of the balance lost, allowing for defaults that cure."),
+        ("Downturn LGD", "The LGD in the year of the 99.9% loss, by Frye and Jacobs's function."),
         (
             "Asset correlation",
             "How far borrowers' fortunes move together. The higher it is, the worse a bad year is.",
@@ -193,7 +195,7 @@ SECTION = Section(
         ("Value at risk", "The loss that is not exceeded with the stated confidence."),
         ("Expected shortfall", "The mean loss in the years beyond value at risk."),
         ("Capital", "Simulated value at risk at 99.9%, less expected loss."),
-        ("Risk weight", "12.5 times capital, over the balance."),
+        ("Risk weight", "12.5 times capital, over the exposure."),
         (
             "Granularity",
             "The extra risk of a book with few or unequal loans, which the closed form leaves out.",

@@ -1,0 +1,101 @@
+"""What a reader must be told of a projection: what was assumed, and where it may mislead."""
+
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from rollrate.basis import Basis
+from rollrate.cashflows.engine import WATCHED_MONTHS, Projection
+from rollrate.cashflows.plan import BALLOONS, CONVERSION, PAYMENT_RATE, Plan
+from rollrate.cashflows.resets import assumed_resets
+from rollrate.features.catalogue import moved_by
+from rollrate.macro.scenario import MEASURE_NAMES
+from rollrate.notes import note
+
+c = pl.col
+_MOST_OUTSIDE = 0.1
+_ASSUMED = {
+    "speeds": "Prepayments and defaults are",
+    "rolls": "Some defaults are",
+    "liquidations": "Liquidations are",
+    PAYMENT_RATE: "The lines' payment rate is",
+    CONVERSION: "The share of undrawn limits that is drawn before default is",
+    BALLOONS: "The chance that a balloon cannot be refinanced is",
+}
+
+
+def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, Basis]:
+    """Where a product's parameters came from. It notes those that are assumed."""
+    own, about = plan.products[product], f" ({product})" if len(plan.products) > 1 else ""
+    bases = own.transitions.bases | {"severity": own.severity.basis}
+    bases |= {name: parameter.basis for name, parameter in own.habits.items()}
+    for name, basis in bases.items():
+        if basis.kind == "assumed" and name in _ASSUMED:
+            note("assumed", f"{_ASSUMED[name]} assumed{about}: {basis.source}.")
+    undated = starts.filter(~c("revolving"))["maturity_month"].null_count()
+    terms = own.usual.assumed(undated, starts["rate"].null_count()) + assumed_resets(starts)
+    given = plan.settings.assumptions
+    if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
+        terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
+    for text in terms:
+        note("assumed", f"{text}{about}.")
+    if given.speeds and (late := starts["state"].is_in(["dpd30", "dpd60"]).sum()):
+        note(
+            "warning",
+            f"{late:,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
+        )
+    if unlimited := starts.filter("revolving")["limit"].null_count():
+        note(
+            "warning",
+            f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings. "
+            "Map max_balance in book.toml.",
+        )
+    return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
+
+
+def measures_behind(measures: list[str], inputs: Collection[str]) -> list[str]:
+    """The measures that move any of these inputs."""
+    return [measure for measure in measures if set(moved_by(measure)) & set(inputs)]
+
+
+def check_effect(name: str, plan: Plan, result: Projection, baseline: Projection) -> None:
+    """Warn of a scenario that the transition model does not respond to, or responds to the wrong way."""
+    scenario, usual = plan.scenarios[name], plan.scenarios["baseline"]
+    measures, inputs = (
+        scenario.differs_in(usual),
+        {n for own in plan.products.values() for n in own.transitions.design.inputs},
+    )
+    unread = [measure for measure in measures if measure not in measures_behind(measures, inputs)]
+    same = np.allclose(result.expected, baseline.expected, rtol=1e-6)
+    if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unread)):
+        outcome = "it equals the baseline" if same else "only part of its effect shows"
+        note(
+            "warning",
+            f"Defaults and prepayments do not respond to {names}, which {name} moves, so {outcome}.",
+        )
+    if (
+        scenario.is_worse_than(usual)
+        and not same
+        and result.flows["loss"].sum() < baseline.flows["loss"].sum()
+    ):
+        note(
+            "warning",
+            f"The {name} scenario loses less than the baseline, so it is no stress test of this book.",
+        )
+
+
+def check_ranges(results: dict[str, Projection]) -> None:
+    shares: dict[str, list[str]] = {}
+    for name, result in results.items():
+        for (model, field), amount in result.outside.items():
+            if amount > _MOST_OUTSIDE * result.watched:
+                what = f"{field.replace('_', ' ').replace('ltv', 'LTV')} in the {model} model"
+                shares.setdefault(what, []).append(f"{name} {amount / result.watched:.0%}")
+    if shares:
+        listed = "; ".join(f"{what} ({', '.join(each)})" for what, each in shares.items())
+        note(
+            "warning",
+            "The projection leaves the range that the models were fitted on, where effects are held flat. "
+            f"Shares of the balance outside it over {WATCHED_MONTHS} months: {listed}.",
+        )

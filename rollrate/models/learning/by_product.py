@@ -1,0 +1,59 @@
+"""A model for each of a book's products."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from rollrate.errors import TooLittleData
+from rollrate.models.chains.borrowing import borrowed_counts
+from rollrate.models.learning.model import AnyModel, Floats, Model
+from rollrate.models.learning.rates import Rates, outcome_totals
+from rollrate.models.learning.task import Fitter, Split
+
+
+class ByProduct(Model):
+    kind: str = "by_product"
+    parts: dict[str, AnyModel]
+    other: Rates
+    """For a product that training did not see."""
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(
+            dict.fromkeys(["product", *(name for part in self.parts.values() for name in part.inputs)])
+        )
+
+    def _predict(self, rows: pl.DataFrame) -> Floats:
+        predicted = np.empty((len(rows), len(self.outcomes)))
+        for (product,), own in rows.with_row_index("_place").group_by("product"):
+            predicted[own["_place"].to_numpy()] = part_of(self, product).predict(own)
+        return predicted
+
+
+def part_of(model: Model, product: str) -> Model:
+    """What forecasts this product's loans."""
+    return model.parts.get(product, model.other) if isinstance(model, ByProduct) else model
+
+
+def fit_each_product(fit: Fitter, outcomes: Sequence[str], split: Split) -> Model:
+    """Fit each product apart. One with too few events gets its own rates, steadied by its peers'."""
+    if split.train["product"].n_unique() < 2:
+        return fit(split)
+    rows = {name: own for (name,), own in sorted(split.train.partition_by("product", as_dict=True).items())}
+    classes = {name: split.classes.get(name, split.lending) for name in rows}
+    totals = {name: outcome_totals(own, len(outcomes)) for name, own in rows.items()}
+    parts, reasons = {}, []
+    for name, added in borrowed_counts(totals, classes, outcomes).items():
+        held_out = split.validation.filter(product=name)
+        try:
+            parts[name] = fit(
+                replace(split, train=rows[name], validation=held_out, lending=classes[name], borrowed=added)
+            )
+        except TooLittleData as reason:
+            parts[name] = Rates.fit(rows[name], outcomes, added)
+            reasons.append(f"{name}, {reason}")
+    if len(reasons) == len(parts):
+        raise TooLittleData(f"no product has enough: in {reasons[0]}")
+    return ByProduct(outcomes=tuple(outcomes), parts=parts, other=Rates.fit(split.train, outcomes))
