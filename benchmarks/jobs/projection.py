@@ -114,9 +114,30 @@ def _rows(loans: dict[str, NDArray]) -> pl.DataFrame:
     """The same loans as a book holds them."""
     made = add_months(pl.lit(_NOW), -c("age"))
     blank = {
-        pl.Date: ("modification_month", "score_month", "credit_start_month", "first_payment_month"),
-        pl.Float64: ("max_balance", "income", "arrears", "deferred_balance"),
-        pl.Int64: ("birth_year", "amortisation_term"),
+        pl.Date: (
+            "modification_month",
+            "score_month",
+            "credit_start_month",
+            "first_payment_month",
+            "amortisation_start_month",
+            "original_maturity_month",
+            "next_reset_month",
+        ),
+        pl.Float64: (
+            "max_balance",
+            "income",
+            "arrears",
+            "deferred_balance",
+            "credit_limit",
+            "margin",
+            "first_cap",
+            "periodic_cap",
+            "lifetime_cap",
+            "rate_ceiling",
+            "rate_floor",
+        ),
+        pl.Int64: ("birth_year", "amortisation_term", "fixed_months", "reset_months"),
+        pl.String: ("rate_index", "product"),
     }
     return pl.DataFrame(loans).with_columns(
         *(pl.lit(None, dtype).alias(name) for dtype, names in blank.items() for name in names),
@@ -130,6 +151,7 @@ def _rows(loans: dict[str, NDArray]) -> pl.DataFrame:
         region=pl.Series(_REGIONS).gather(loans["region"]),
         state=pl.lit("current"),
         months_late=0,
+        revolving=False,
         repayment=pl.lit("annuity"),
         original_balance="balance",
         original_rate="rate",

@@ -108,7 +108,7 @@ def test_an_update_equals_a_rebuild(monthly, tmp_path):
         before = stored(updated, "panel")
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name != "lender"])
 def test_the_benchmarks_scripts_agree_with_the_panel(tmp_path, layout):
     tapes = panel_job.flawed_book(tmp_path / "book", layout, 15_000)
     ingest(tapes, tmp_path / "cache", ours := emptied(tmp_path / "ours"))

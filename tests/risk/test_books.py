@@ -10,7 +10,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from rollrate.cashflows.build import plan_projection, project_shard, roll_faults
+from rollrate.cashflows.build import project_shard, roll_faults
+from rollrate.cashflows.plan import plan_projection
 from rollrate.models.learning.design import Design
 from rollrate.models.learning.network import Network
 from rollrate.models.learning.rates import Rates
@@ -195,10 +196,17 @@ def test_shards_change_nothing_and_can_go_to_other_processes(tmp_path):
         assert_frame_equal(whole[table], split[table], rel_tol=1e-9, abs_tol=1e-7)
     assert (len(whole.parts("panel")), len(split.parts("panel")) > 1) == (1, True)
     with collect_notes():
-        inputs = ("panel", "market", "named_scenarios", "matrix", "monthly_champion", "severity_model")
+        inputs = (
+            "panel",
+            "market",
+            "named_scenarios",
+            "transitions_by_product",
+            "monthly_champion",
+            "severity_model",
+        )
         plan = plan_projection(*(given(split, name) for name in inputs), split.settings)
     here, there = (
-        project_shard(given(split, "panel").shards[1], each)
+        project_shard(given(split, "panel").shards[1], each).popitem()[1]
         for each in (plan, pickle.loads(pickle.dumps(plan)))
     )
     assert np.array_equal(

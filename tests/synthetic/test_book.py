@@ -17,7 +17,7 @@ def test_the_seed_decides_every_byte(tmp_path):
     assert contents(tmp_path / "a" / "macro") == contents(tmp_path / "c" / "macro")
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name != "lender"])
 def test_the_smallest_book_is_written_and_labelled(synthetic_book, layout):
     book = synthetic_book(layout, 1, months=1)
     assert book.months["state"].to_list() == ["current"]

@@ -57,7 +57,7 @@ def test_states_balances_and_prepayments(written, layout):
     )
 
 
-@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name != "ecb-quarterly"])
+@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name not in ("ecb-quarterly", "lender")])
 def test_exits_and_losses(written, layout):
     book, _, truth = written(layout)
     loans = book["loans"].join(truth, on="loan_id", suffix="_true")

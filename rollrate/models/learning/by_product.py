@@ -7,10 +7,14 @@ import numpy as np
 import polars as pl
 
 from rollrate.errors import TooLittleData
+from rollrate.features.catalogue import CATALOGUE
 from rollrate.models.chains.borrowing import borrowed_counts
 from rollrate.models.learning.model import AnyModel, Floats, Model
 from rollrate.models.learning.rates import Rates, outcome_totals
 from rollrate.models.learning.task import Fitter, Split
+
+# A mixed book's market rate and house prices are those of its mortgages, and say nothing of its other loans.
+_OF_HOMES = {feature.name for feature in CATALOGUE if feature.measure in ("mortgage_rate", "house_prices")}
 
 
 class ByProduct(Model):
@@ -47,9 +51,17 @@ def fit_each_product(fit: Fitter, outcomes: Sequence[str], split: Split) -> Mode
     parts, reasons = {}, []
     for name, added in borrowed_counts(totals, classes, outcomes).items():
         held_out = split.validation.filter(product=name)
+        fields = [field for field in split.fields if classes[name].secured_on_home or field not in _OF_HOMES]
         try:
             parts[name] = fit(
-                replace(split, train=rows[name], validation=held_out, lending=classes[name], borrowed=added)
+                replace(
+                    split,
+                    train=rows[name],
+                    validation=held_out,
+                    fields=fields,
+                    lending=classes[name],
+                    borrowed=added,
+                )
             )
         except TooLittleData as reason:
             parts[name] = Rates.fit(rows[name], outcomes, added)
