@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from rollrate.synthetic import write_book
-from rollrate.synthetic.book import LAYOUTS
+from rollrate.synthetic.book import LAYOUTS, Layout
 from rollrate.synthetic.process import simulate
 
 _PILOT_LOANS = 4_000
@@ -12,7 +12,9 @@ _PILOT_LOANS = 4_000
 
 def synthetic_book(out: Path, layout: str, rows: int, months: int | None = None) -> Path:
     """Write a book of about `rows` loan-months to `out/tapes` and `out/macro`, and return `out`."""
-    product = LAYOUTS[layout].product
+    chosen = LAYOUTS[layout]
+    assert isinstance(chosen, Layout)
+    product = chosen.product
     months = months or product.months
     pilot = simulate(product, _PILOT_LOANS, seed=0, months=months, modification_effect=1.0)
     rows_a_loan = sum(len(chunk.months) for chunk in pilot) / _PILOT_LOANS

@@ -5,12 +5,13 @@ loss does not change, and it needs no parameter besides the PD, the LGD and the 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri
 
 from rollrate.arguments import Floats
 
 
-def varies(pd: Floats, lgd: Floats, correlation: Floats) -> Floats:
+def varies(pd: Floats, lgd: Floats, correlation: Floats) -> NDArray[np.bool_]:
     """Flag the loans that the function applies to. The others keep their LGD in all conditions."""
     return np.asarray((pd > 0) & (pd < 1) & (lgd > 0) & (lgd < 1) & (correlation < 1))
 

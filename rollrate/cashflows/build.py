@@ -29,7 +29,16 @@ from rollrate.tables import Frames
 
 c = pl.col
 _HALF_CENT = 0.005
-_FOR_NOTES = ("maturity_month", "rate", "age", "revolving", "limit", "margin_assumed", "reset_assumed")
+_FOR_NOTES = (
+    "maturity_month",
+    "rate",
+    "age",
+    "revolving",
+    "limit",
+    "lump_sum",
+    "margin_assumed",
+    "reset_assumed",
+)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from rollrate.notes import note
 
 c = pl.col
 _MOST_OUTSIDE = 0.1
+_MOST_IN_LUMP_SUMS = 0.1
 _ASSUMED = {
     "speeds": "Prepayments and defaults are",
     "rolls": "Some defaults are",
@@ -44,6 +45,13 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
         note(
             "warning",
             f"{late:,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
+        )
+    share = float(starts["lump_sum"].sum()) / max(float(starts["balance"].sum()), 0.01)
+    if share > _MOST_IN_LUMP_SUMS and BALLOONS not in own.habits:
+        note(
+            "warning",
+            f"{share:.0%} of the balance falls due in lump sums at maturity{about}. A loan that is current then is "
+            "taken to pay, so losses leave out the risk that it cannot refinance.",
         )
     if unlimited := starts.filter("revolving")["limit"].null_count():
         note(

@@ -69,7 +69,9 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
     assert re.search(r"leaves the range.*adverse \d+%", remarks(demo, "warning"))
     assert len(demo["capital"])
-    assert "It is no downturn LGD" in remarks(demo, "warning")
+    lgd = demo["capital_by_product"].row(0, named=True)
+    assert lgd["downturn_lgd"] > lgd["lgd"]
+    assert "points to that mean" in demo["loss_assumptions"].filter(parameter="lgd")["source"].item()
     assert "less far than the baseline" not in remarks(demo)
 
 
@@ -204,7 +206,10 @@ def test_shards_change_nothing_and_can_go_to_other_processes(tmp_path):
             "monthly_champion",
             "severity_model",
         )
-        plan = plan_projection(*(given(split, name) for name in inputs), split.settings)
+        plan = plan_projection(
+            *(split[name] if name.startswith("transitions") else given(split, name) for name in inputs),
+            split.settings,
+        )
     here, there = (
         project_shard(given(split, "panel").shards[1], each).popitem()[1]
         for each in (plan, pickle.loads(pickle.dumps(plan)))
@@ -262,6 +267,6 @@ def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
     assert flows.select("cpr", "cdr").row(0) == pytest.approx((0.06, 0.005), rel=0.02)
     expected = book["loss_summary"].filter(method="vasicek", measure="expected_loss")["amount"].item()
     assert expected == pytest.approx(balance * 0.005 * 0.2, rel=0.05)
-    assert set(flows["assumed"]) == {"speeds, severity"}
+    assert set(flows["assumed"]) == {"speeds, severity, terms"}
     assert set(book["loss_summary"]["assumed"]) == {"pd, lgd, correlation"}
     assert len(tiles(book)) == 3 and all("Assumed" in tile.detail for tile in tiles(book).values())

@@ -86,7 +86,7 @@ def test_every_input_moves_as_derive_says(demo, loans, market):
             if name not in found:
                 assert rows[name].equals(loans[name]), f"{name} changes, and is declared fixed"
                 continue
-            paths, path, base, slope, per_balance = found[name]
+            paths, path, base, slope, per_balance, _ = found[name]
             values = np.broadcast_to(
                 base + (slope + per_balance * numbers(rows, "balance")) * paths[t, path], len(rows)
             )

@@ -186,8 +186,19 @@ def test_a_synthetic_lender_matches_its_truth_and_its_products_add_up(tmp_path):
     for name in ("balance", "net_loss"):
         assert found[name].to_list() == pytest.approx(truth[name].to_list(), abs=0.01)
     assert found["prepaid"].to_list() == pytest.approx(truth["prepaid"].to_list(), rel=0.01)
-    rates = book["product_assumptions"].filter(parameter="payment rate").join(truth, on="product")
-    assert rates["value"].to_list() == pytest.approx(rates["payment_rate"].to_list(), rel=0.1)
+    # The truth is for months in which a line is not late. The projection's rate counts the late ones too.
+    lines = book["panel"].join(book["loans"].filter("revolving").select("loan_id", "product"), on="loan_id")
+    paid = c("scheduled_principal").sum() / c("begin_balance").sum()
+    rates = lines.group_by("product").agg(
+        every=paid,
+        paying=c("scheduled_principal").sum()
+        / c("begin_balance").filter(c("state").is_in(["current", "matured"])).sum(),
+    )
+    rates = rates.join(truth, on="product").join(
+        book["product_assumptions"].filter(parameter="payment rate"), on="product"
+    )
+    assert rates["paying"].to_list() == pytest.approx(rates["payment_rate"].to_list(), rel=0.1)
+    assert rates["value"].to_list() == pytest.approx(rates["every"].to_list())
 
     for name in ("loss", "interest", "recovered"):
         assert book["projection_by_product"][name].sum() == pytest.approx(book["projection"][name].sum())
