@@ -171,7 +171,7 @@ def test_pyfunc_in_a_new_process_gives_the_published_forecasts(large, tmp_path):
     saved = Saved(task="prepayment", name="two_factor", model=model, cut_off=f"{large.facts.cut_off:%Y-%m}")
     registry, rows = Registry(home, "large", "prepayment"), large["pool_months"].filter(sample="test")
     with track(home, "large", "fit", {"dagster.run_id": "none"}, {}) as run:
-        registry.log(run, saved, rows.schema)
+        run.model(saved, rows.schema)
     registry.move_alias(registry.register(run.id, saved).version)
     rows.write_parquet(tmp_path / "rows.parquet")
     script = (
