@@ -23,6 +23,7 @@ from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.transition_models import from_model
 from rollrate.compiled import default_threads
 from rollrate.features.build import derive
+from rollrate.fields import FIELDS
 from rollrate.macro.market import END, OWN, START, Market
 from rollrate.macro.scenario import place_of
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term
@@ -113,34 +114,11 @@ def _loans(rng: np.random.Generator, count: int, prices: rival.Array) -> dict[st
 def _rows(loans: dict[str, NDArray]) -> pl.DataFrame:
     """The same loans as a book holds them."""
     made = add_months(pl.lit(_NOW), -c("age"))
-    blank = {
-        pl.Date: (
-            "modification_month",
-            "score_month",
-            "credit_start_month",
-            "first_payment_month",
-            "amortisation_start_month",
-            "original_maturity_month",
-            "next_reset_month",
-        ),
-        pl.Float64: (
-            "max_balance",
-            "income",
-            "arrears",
-            "deferred_balance",
-            "credit_limit",
-            "margin",
-            "first_cap",
-            "periodic_cap",
-            "lifetime_cap",
-            "rate_ceiling",
-            "rate_floor",
-        ),
-        pl.Int64: ("birth_year", "amortisation_term", "fixed_months", "reset_months"),
-        pl.String: ("rate_index", "product"),
-    }
-    return pl.DataFrame(loans).with_columns(
-        *(pl.lit(None, dtype).alias(name) for dtype, names in blank.items() for name in names),
+    blank = {name: field.dtype for name, field in FIELDS.items() if name not in loans}
+    blank |= dict.fromkeys(("months_in_state", "recent_delinquencies", "valuations"), pl.Int64())
+    blank["modification_month"] = pl.Date()
+    rows = pl.DataFrame(loans).with_columns(pl.lit(None, dtype).alias(name) for name, dtype in blank.items())
+    return rows.with_columns(
         *(
             made.alias(f"{name}_month")
             for name in ("origination", "first", "valuation", "original_valuation")

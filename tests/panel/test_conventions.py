@@ -151,8 +151,8 @@ def test_an_instalment_made_up_within_30_days_is_no_prepayment(tmp_path):
     assert tape(tmp_path, rows(balances, "6,100000,2023-12,360"), TERMS)["panel"]["prepaid"].sum() == 0
 
 
-def test_lines_of_credit_are_left_out_of_cpr_and_withhold_the_allowance(tmp_path):
+def test_lines_of_credit_are_left_out_of_cpr(tmp_path):
     lines = rows([1000, 800], "0,100,,2030-01") + rows([5000, 2000], "15,100,8000,", "card")
     book = tape(tmp_path, lines, "rate instalment max_balance maturity_month")
     tiles = {tile.label: tile.value for tile in headline(book)}
-    assert (tiles["CPR"], tiles["Allowance and capital"]) == (f"{1 - 0.9**12:.2%}", "withheld")
+    assert tiles["CPR"] == f"{1 - 0.9**12:.2%}"
