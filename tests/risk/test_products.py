@@ -19,6 +19,7 @@ from rollrate.macro.series import INDEXES
 from rollrate.models.chains.borrowing import borrowed_counts
 from rollrate.months import shift_month
 from rollrate.products import lending_class
+from rollrate.report.sections.products import SECTION
 from rollrate.synthetic import write_book
 from tests.risk.books import NOW, contracts, loan, write_tape
 from tests.risk.test_engines import MATRIX, PAYS, level_payment
@@ -211,3 +212,7 @@ def test_a_synthetic_lender_matches_its_truth_and_its_products_add_up(tmp_path):
     assert book["capital_by_product"].select(c("capital", "basel").sum()).row(0) == pytest.approx(
         (capital["simulation"], capital["basel"])
     )
+
+    shown = next(block for block in SECTION.blocks(book) if block.title.startswith("Losses and allowance"))
+    lost = book["projection"].filter(scenario="baseline")["loss"].sum()
+    assert (len(shown.rows), shown.rows[-1][3]) == (len(truth) + 1, f"{lost:,.0f}")

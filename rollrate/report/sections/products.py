@@ -106,7 +106,7 @@ def _outlook(book: Results, unit: str) -> Iterator[Block]:
     )
     amounts = ["allowance", "commitments"]
     rows = (
-        summary.pivot("standard", index=["product", "balance"], values=amounts)
+        summary.pivot("standard", index="product", values=amounts)
         .join(lost, on="product", how="left")
         .join(book.read(SEVERITY_BY_PRODUCT).select("product", "severity", "basis"), on="product", how="left")
     )
