@@ -11,7 +11,9 @@ import polars as pl
 
 from rollrate.display import Shown, notes_frame, to_pandas, warn_of
 from rollrate.errors import InputError
+from rollrate.models.chains.borrowing import TRANSITIONS_BY_PRODUCT
 from rollrate.notes import Note, collect_notes, note
+from rollrate.panel.products import PRODUCTS
 from rollrate.settings import Settings, load_settings
 from rollrate.settings.base import flatten, suggest
 from rollrate.steps.graph import STEP_OF, steps_until
@@ -126,7 +128,10 @@ class Book(Shown):
 
     def _call(self, function: Callable[..., T]) -> T:
         """Call a function whose parameters name what it needs, as a step's do."""
-        return Arguments(self._results, {"settings": self._results.settings}).call(function)
+        optional = {table.name: table for table in (PRODUCTS, TRANSITIONS_BY_PRODUCT)}
+        return Arguments(self._results, {"settings": self._results.settings}, optional=optional).call(
+            function
+        )
 
     def _shown(self) -> tuple[str, pd.DataFrame, Sequence[Note]]:
         facts = self._results.facts

@@ -1,7 +1,7 @@
 """Run one step, the same way in memory and in the pipeline: give it its arguments, keep what it made, check that."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -90,6 +90,8 @@ class Arguments:
     context: Mapping[str, Any]
     last: Files = lambda _: None
     """The files that the step kept in the last run."""
+    optional: Mapping[str, Table] = field(default_factory=dict)
+    """Tables that count as empty in results that were stored before there were such tables."""
 
     def call(self, function: Callable[..., Any]) -> Any:
         return function(**{each.name: self._value(each) for each in parameters(function)})
@@ -97,6 +99,8 @@ class Arguments:
     def _value(self, parameter: Parameter) -> Any:
         name, kind, annotation = parameter
         match kind:
+            case "table" if name in self.optional and self.results.predates(name):
+                return self.optional[name].empty()
             case "table" if annotation is pl.DataFrame:
                 return self.results[name]
             case "table":

@@ -42,6 +42,10 @@ class Results(ABC):
     def read(self, table: Table) -> pl.DataFrame:
         return self[table.name]
 
+    def predates(self, table: str) -> bool:
+        """Whether these results were stored without the table, as an earlier release's may be."""
+        return False
+
     def shards(self, *tables: Table) -> list[tuple[pl.LazyFrame, ...]]:
         """The matching shards of some tables."""
         return list(zip(*(self.parts(table.name) for table in tables), strict=True))
@@ -67,6 +71,9 @@ class StoredResults(Results):
     def parts(self, table: str) -> Shards:
         entry = self._entry(self.manifest.step_of(table), table)
         return [scan_part(self.root / part) for part in entry.tables[table].parts]
+
+    def predates(self, table: str) -> bool:
+        return self.manifest.step_of(table) is None
 
     def file(self, step: str, name: str) -> bytes | None:
         entry = self._entry(step, step)

@@ -35,7 +35,9 @@ def test_a_home_of_the_first_release_opens_whole_and_projects(tmp_path):
     for name, stored in pins.stored_tables(home, pins.STORED_BOOK).items():
         assert_same({name: pl.from_pandas(book.table(name)).cast(stored.schema)}, {name: stored})
     stored = book.table("projection").query("scenario == 'adverse'").reset_index(drop=True)
-    assert_frame_equal(rollrate.project(book, scenario="adverse").cash_flows, stored, rtol=1e-3, atol=0.01)
+    assert_frame_equal(
+        rollrate.project(book, scenario="adverse").cash_flows[stored.columns], stored, rtol=1e-3, atol=0.01
+    )
     assert {path: path.stat().st_mtime_ns for path in home.rglob("*")} == before
 
 

@@ -43,7 +43,12 @@ def _headline(book: Results) -> Iterator[Tile]:
             short_money(loans.select(_SUMS)["allowance"][0], book.facts.currency),
             assumed(loans),
         )
-        if len(lines := book.read(ALLOWANCE_SUMMARY).filter(c("undrawn") > 0, standard="ifrs9")):
+        summary = (
+            ALLOWANCE_SUMMARY.empty()
+            if book.predates(ALLOWANCE_SUMMARY.name)
+            else book.read(ALLOWANCE_SUMMARY)
+        )
+        if len(lines := summary.filter(c("undrawn") > 0, standard="ifrs9")):
             provision = short_money(float(lines["commitments"].sum()), book.facts.currency)
             yield Tile("For undrawn limits, IFRS 9", provision, assumed(lines))
     elif cause := book.facts.withheld(*EVERYTHING):
