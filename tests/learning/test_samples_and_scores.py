@@ -73,7 +73,7 @@ def test_scores_match_scikit_learn(mortgages):
         assert found == pytest.approx(value, rel=1e-4)
         assert low < found < high
 
-    grades = pd_grades(mortgages, model)
+    grades = pd_grades(given(mortgages, "twelve_month_task"), model)
     assert 0 < grades["loans"].sum() <= scorer.samples["test"]["loan_id"].n_unique()
     assert grades["defaults"].sum() == pytest.approx(
         (grades["pd"] * grades["loans"]).sum(), abs=3 * grades["defaults"].sum() ** 0.5

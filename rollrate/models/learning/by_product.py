@@ -43,7 +43,7 @@ def part_of(model: Model, product: str) -> Model:
 
 def fit_each_product(fit: Fitter, outcomes: Sequence[str], split: Split) -> Model:
     """Fit each product apart. One with too few events gets its own rates, steadied by its peers'."""
-    if split.train["product"].n_unique() < 2:
+    if len(split.classes) < 2 or split.train["product"].n_unique() < 2:
         return fit(split)
     rows = {name: own for (name,), own in sorted(split.train.partition_by("product", as_dict=True).items())}
     classes = {name: split.classes.get(name, split.lending) for name in rows}
