@@ -12,6 +12,7 @@ from rollrate.features.catalogue import moved_by
 from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
 from rollrate.macro.series import MEASURES
+from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.notes import note
 from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
@@ -71,7 +72,7 @@ class Portfolio:
 
     def _open(self, shard: Shard) -> pl.LazyFrame:
         # A book stored before it had products has neither column.
-        loans = shard.loans.with_columns(c("product").fill_null("all"), c("revolving").fill_null(False))
+        loans = shard.loans.with_columns(c("product").fill_null(WHOLE_BOOK), c("revolving").fill_null(False))
         if self.past:
             rows = shard.rows.filter(c("month") == self.month, c("state").is_in(self.states))
             rows = rows.join(
