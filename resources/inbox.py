@@ -8,7 +8,6 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from rollrate.errors import InputError
-from rollrate.settings import SETTINGS_FILE
 from rollrate.storage.home import Home, book_name, name_fault, write_atomically
 from rollrate.storage.manifest import PUBLISHED, Manifest
 from rollrate.storage.status import brief
@@ -78,8 +77,7 @@ def fingerprint(folder: Path) -> str | None:
         files = find_files(folder)
         if not files:
             return None
-        if (folder / SETTINGS_FILE).exists():
-            files[SETTINGS_FILE] = folder / SETTINGS_FILE
+        files |= {path.name: path for path in sorted(folder.glob("[!.]*.toml"))}
         seen = [
             (name, path.stat().st_size, path.stat().st_mtime_ns, os.access(path, os.R_OK))
             for name, path in files.items()

@@ -1,4 +1,4 @@
-"""The classes of lending. Each is one record, which supplies what a book's own history cannot show."""
+"""The classes of lending. Each is one record here, and may have a table in `settings/reference.toml`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,10 +31,6 @@ class LendingClass:
     secured_on_home: bool
     """Whether house prices and the published mortgage rate bear on it."""
     correlation: BaselCorrelation
-    severity: float
-    """Assumed where a book has too few liquidations to show its own."""
-    liquidation_rate: float
-    """The monthly chance that a loan in default is liquidated, assumed in the same case."""
     months_left: int
     """Assumed where no loan has a maturity date."""
     pool_rate_band: float
@@ -52,8 +48,6 @@ CLASSES = [
         "mortgage",
         secured_on_home=True,
         correlation=BaselCorrelation(0.15, 0.15),
-        severity=0.25,
-        liquidation_rate=0.025,
         months_left=240,
         pool_rate_band=0.5,
         age_knots=(6, 12, 18, 24, 36, 48, 60, 84, 120, 180, 240),
@@ -62,8 +56,6 @@ CLASSES = [
         "consumer",
         secured_on_home=False,
         correlation=BaselCorrelation(0.03, 0.16),
-        severity=0.85,
-        liquidation_rate=0.3,
         months_left=36,
         pool_rate_band=2.0,
         age_knots=range(6, 121, 6),
@@ -72,8 +64,6 @@ CLASSES = [
         "home_equity",
         secured_on_home=True,
         correlation=BaselCorrelation(0.15, 0.15),
-        severity=0.7,
-        liquidation_rate=0.2,
         months_left=180,
         pool_rate_band=1.0,
         age_knots=(6, 12, 24, 36, 60, 84, 120, 180),
@@ -83,8 +73,6 @@ CLASSES = [
         "auto",
         secured_on_home=False,
         correlation=BaselCorrelation(0.03, 0.16),
-        severity=0.5,
-        liquidation_rate=0.4,
         months_left=42,
         pool_rate_band=2.0,
         age_knots=range(6, 85, 6),
@@ -93,8 +81,6 @@ CLASSES = [
         "card",
         secured_on_home=False,
         correlation=BaselCorrelation(0.04, 0.04),
-        severity=0.85,
-        liquidation_rate=0.25,
         months_left=120,
         pool_rate_band=4.0,
         age_knots=(6, 12, 24, 36, 60, 120),
@@ -104,8 +90,6 @@ CLASSES = [
         "commercial",
         secured_on_home=False,
         correlation=BaselCorrelation(0.12, 0.24, decay=50),
-        severity=0.4,
-        liquidation_rate=0.05,
         months_left=60,
         pool_rate_band=1.0,
         age_knots=(12, 24, 36, 60, 84, 120),

@@ -8,7 +8,7 @@ import polars as pl
 from rollrate.book import Book
 from rollrate.cashflows.build import build_projection, roll_faults
 from rollrate.cashflows.plan import plan_projection
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.tables import PROJECTION_TABLES
 from rollrate.display import Shown, notes_frame, to_pandas, warn_of
 from rollrate.errors import InputError, RunFailed, TooLittleData

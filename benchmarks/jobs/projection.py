@@ -19,7 +19,7 @@ from benchmarks.rivals import numpy_projection as rival
 from rollrate.basis import Basis
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import Projection, project
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import from_model
 from rollrate.compiled import default_threads
 from rollrate.features.build import derive

@@ -36,7 +36,7 @@ def build_losses(
     settings: LossSettings,
     seed: int,
 ) -> Frames:
-    """The loss distribution's tables. `projected` is the baseline's rows of `projection_loans`, as a cross-check."""
+    """The loss distribution's tables. `projected` has each loan's weighted PD and 12-month ECL, as a cross-check."""
     loans, bases = parameters.loans, dict(parameters.bases)
     loans = loans.join(segments, on="loan_id", how="left", maintain_order="left").with_columns(
         c("segment").fill_null("unsegmented"),
@@ -56,6 +56,7 @@ def build_losses(
         return draw(*_arrays(rows), scenarios=settings.simulations, seed=seed, **factors)
 
     _check_against_ecl(loans, projected)
+    _check_against_twelve_month_model(loans)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
     parts = loans.hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
@@ -114,7 +115,7 @@ def _factors(loans: pl.DataFrame, currency: str | None, settings: LossSettings) 
 
 
 def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
-    """Both measure the loss from a year's defaults, by different models. A wide gap needs explaining."""
+    """Both measure the loss from a year's defaults. A wide gap needs explaining."""
     ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).row(0)
     loans = loans.with_columns(exposure="balance", lgd="lgd_today")
     expected, exposure = _expected_loss(loans), loans["exposure"].sum()
@@ -123,9 +124,21 @@ def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
         note(
             "warning",
             f"The 12-month expected loss on today's balances and severity, {expected:,.0f}, is far from the "
-            f"baseline's 12-month ECL, {ecl:,.0f}. It has "
+            f"allowance's 12-month ECL, {ecl:,.0f}. It has "
             f"a PD of {own / float(exposure):.2%} and an LGD of {expected / own:.1%}. The projection has "
             f"{defaults / float(exposure):.2%} and, after cures and discounting, {ecl / defaults:.1%}.",
+        )
+
+
+def _check_against_twelve_month_model(loans: pl.DataFrame) -> None:
+    rows = loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")
+    used, other = (float(rows[name].dot(rows["exposure"]) or 0) for name in ("pd", "twelve_month_pd"))
+    if other and not used / _WIDE_GAP <= other <= used * _WIDE_GAP:
+        total = float(rows["exposure"].sum())
+        note(
+            "warning",
+            f"The PD behind the allowance and capital, {used / total:.2%} on loans not in default, is far from the "
+            f"12-month model's {other / total:.2%}. That model knows today's conditions, and no scenario.",
         )
 
 

@@ -1,6 +1,7 @@
 """Each live loan's exposure, PD, LGD and correlation, and a record of where each came from."""
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from rollrate.capital.downturn import conditional_lgd
 from rollrate.capital.tables import CAPITAL_LEVEL
 from rollrate.capital.vasicek import Vasicek
 from rollrate.cashflows.portfolio import Portfolio
-from rollrate.cashflows.severity import Severity, assumed_severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.errors import TooLittleData
 from rollrate.macro.market import Market
 from rollrate.models.chains.borrowing import product_counts
 from rollrate.models.chains.markov import MarkovChain
 from rollrate.models.learning.model import Floats, Model, Saved
+from rollrate.models.reference.levels import blend
 from rollrate.months import months_between
 from rollrate.notes import note
 from rollrate.panel.panel import Panel, Shard
@@ -41,7 +43,7 @@ class Parameters(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """The baseline's rows of `projection_loans` and `commitments`, and the table `product_assumptions`."""
+    """`projection_loans` and `commitments`, weighted over scenarios, and the table `product_assumptions`."""
 
     loans: pl.DataFrame
     commitments: pl.DataFrame
@@ -56,6 +58,15 @@ class LossHistory(NamedTuple):
     moves: pl.DataFrame
 
 
+def weighted(rows: pl.DataFrame, scenarios: pl.DataFrame) -> pl.DataFrame:
+    """The baseline's rows of a table by scenario and loan, with `pd_12m` and `ecl_12m` weighted over scenarios."""
+    parts = [
+        rows.filter(scenario=name).sort("loan_id").select(c("pd_12m", "ecl_12m") * weight)
+        for name, weight in scenarios["scenario", "weight"].rows()
+    ]
+    return rows.filter(scenario="baseline").sort("loan_id").with_columns(reduce(add, parts).get_columns())
+
+
 def loss_parameters(
     panel: Panel,
     market: Market,
@@ -66,10 +77,9 @@ def loss_parameters(
     settings: Settings,
     spread: Spread = in_turn,
 ) -> Parameters:
-    """Describe the live loans. `champion` is the 12-month one; without it, PDs are the projection's."""
+    """Describe the live loans. Their PDs are the allowance's. `champion` is the 12-month one, a cross-check."""
     portfolio = Portfolio(panel.facts.cut_off, market)
     portfolio.listed(panel)
-    champion = champion if settings.loss.pd is None and not settings.assumptions.speeds else None
     work = partial(
         _scored, portfolio=portfolio, model=champion.model if champion else None, severity=history.severity
     )
@@ -80,9 +90,9 @@ def loss_parameters(
     parts, bases = [], {}
     for (product,), own in products.items():
         lending = panel.class_of(product)
-        pd, pd_basis = _default_probabilities(own, champion, projected, settings.loss.pd)
+        pd, pd_basis = _default_probabilities(own, projected, settings.loss.pd)
         pd = np.where((own["state"] == "dpd90").to_numpy(), 1.0, pd)
-        lgd, today, lgd_basis = _loss_given_default(own, history, lending, settings)
+        lgd, today, lgd_basis = _loss_given_default(own, history, lending, settings, panel.facts.step)
         correlation, correlation_basis = _correlation(pd, correlation_fit, lending, settings.loss)
         bases[product] = {"pd": pd_basis, "lgd": lgd_basis, "correlation": correlation_basis}
         values = {"pd": pd, "lgd": lgd, "lgd_today": today, "correlation": correlation}
@@ -100,16 +110,18 @@ def loss_parameters(
 
 
 def _scored(shard: Shard, portfolio: Portfolio, model: Model | None, severity: Severity) -> pl.DataFrame:
-    """A shard's loans, with their `severity`, and their `pd` if there is a model."""
+    """A shard's loans, with their `severity`, and their `twelve_month_pd` if there is a model."""
     loans = portfolio.described(shard)
     scores = {"severity": np.zeros(len(loans))}
     for (product,), own in loans.with_row_index("_place").group_by("product"):
         scores["severity"][own["_place"].to_numpy()] = severity.of(product).predict(own)
+    scores["twelve_month_pd"] = np.full(len(loans), np.nan)
     if model:
-        scores["pd"] = model.predict(loans)[:, OUTCOMES.index("default")]
+        chances = model.predict(loans)[:, OUTCOMES.index("default")]
+        scores["twelve_month_pd"] = np.where((loans["state"] == "dpd90").to_numpy(), 1.0, chances)
     years = (months_between("month", "maturity_month") / 12).fill_null(_USUAL_YEARS).clip(0)
     return loans.select("loan_id", "product", "state", "region", "balance", years=years).hstack(
-        pl.DataFrame(scores)
+        pl.DataFrame(scores, nan_to_null=True)
     )
 
 
@@ -123,23 +135,19 @@ def _with_downturn(loans: pl.DataFrame, lending: LendingClass, settings: LossSet
 
 
 def _default_probabilities(
-    loans: pl.DataFrame, champion: Saved | None, projected: Projected, given: float | None
+    loans: pl.DataFrame, projected: Projected, given: float | None
 ) -> tuple[Floats | float, Basis]:
     """The chance of reaching default within 12 months. What the user assumes comes before any model."""
     if given is not None:
         return given, Basis("assumed", f"{given:.2%}, from loss.pd in book.toml")
-    if champion:
-        source = f"the 12-month {champion.name.replace('_', ' ')}, version {champion.version}"
-        return loans["pd"].to_numpy(), Basis("modelled", source)
     if projected.loans.is_empty():
         raise TooLittleData(
-            "there is no history to estimate a default probability from; "
-            "set loss.pd, or speeds under [assumptions], in book.toml to assume one"
+            "there is no projection to take default probabilities from; set loss.pd in book.toml to assume one"
         )
     bases = projected.assumptions.filter(
         c("parameter").is_in(["speeds", "rolls"]), product=loans["product"][0]
     )
-    source = f"first passage to default under {'; '.join(bases['source'])}"
+    source = f"the allowance's: first passage to default, weighted over scenarios, under {bases['source'][0]}"
     known = pl.concat(rows.select("loan_id", "pd_12m") for rows in projected[:2]).unique(
         "loan_id", keep="first"
     )
@@ -148,7 +156,7 @@ def _default_probabilities(
 
 
 def _loss_given_default(
-    loans: pl.DataFrame, history: LossHistory, lending: LendingClass, settings: Settings
+    loans: pl.DataFrame, history: LossHistory, lending: LendingClass, settings: Settings, step: int
 ) -> tuple[Floats | float, Floats | float, Basis]:
     """One product's severity times the chance that a default ends in liquidation: in the long run, and today."""
     if (given := settings.loss.lgd) is not None:
@@ -162,19 +170,16 @@ def _loss_given_default(
     source += f", raised by {100 * lift:.1f} points to that mean" if lift else ""
     liquidated = 1.0
     # An assumed default rate counts only defaults that are liquidated.
-    if count >= settings.loss.min_liquidations and counts.any() and not settings.assumptions.speeds:
-        seen = DataFrame(counts, index=LIVE, columns=CHAIN)[counts.any(axis=1)]
+    if not settings.assumptions.speeds:
+        seen = DataFrame(blend(counts, lending, settings, step).counts, index=LIVE, columns=CHAIN)
         liquidated = _chance_of_liquidation(seen, lending)
         source += f", times a {liquidated:.1%} chance that a default ends in liquidation"
-    elif severity.basis.kind == "assumed" and product not in settings.products:
-        unset = assumed_severity(count, lending, settings.loss, "loss.lgd or assumptions.severity")
-        source = (unset if settings.assumptions.severity is None else severity).basis.source
     if (
         liquidated * (np.average(today, weights=loans["exposure"]) + lift) > 0
         or severity.basis.kind == "assumed"
     ):
         return (today + lift) * liquidated, today * liquidated, Basis(severity.basis.kind, source)
-    assumed = lending.severity
+    assumed = settings.reference.of(lending).severity
     return (
         assumed,
         assumed,

@@ -46,7 +46,11 @@ LOSS_INPUTS = Table(
     (
         Column("state", "text", "Its state at the cut-off.", LIVE),
         _EXPOSURE,
-        Column("pd", "fraction", "Probability of default within 12 months; 1 if it is in default."),
+        Column(
+            "pd",
+            "fraction",
+            "The allowance's probability of default within 12 months; 1 if it is in default.",
+        ),
         Column("lgd", "fraction", "Long-run loss given default, allowing for cures."),
         Column("correlation", "fraction", "Asset correlation."),
         Column(
@@ -55,6 +59,9 @@ LOSS_INPUTS = Table(
         ASSUMED,
         PRODUCT,
         _DOWNTURN,
+        Column(
+            "twelve_month_pd", "fraction", "The 12-month champion's PD, if there is one, as a cross-check."
+        ),
     ),
 )
 LOSS_CURVE = Table(

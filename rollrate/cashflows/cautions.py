@@ -18,8 +18,8 @@ _MOST_OUTSIDE = 0.1
 _MOST_IN_LUMP_SUMS = 0.1
 _ASSUMED = {
     "speeds": "Prepayments and defaults are",
-    "rolls": "Some defaults are",
-    "liquidations": "Liquidations are",
+    "rolls": "Roll rates are largely",
+    "liquidations": "Liquidations are largely",
     PAYMENT_RATE: "The lines' payment rate is",
     CONVERSION: "The share of undrawn limits that is drawn before default is",
     BALLOONS: "The chance that a balloon cannot be refinanced is",
@@ -34,6 +34,12 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
     for name, basis in bases.items():
         if basis.kind == "assumed" and name in _ASSUMED:
             note("assumed", f"{_ASSUMED[name]} assumed{about}: {basis.source}.")
+    if "responses" in bases:
+        note(
+            "assumed",
+            "The response to the economy is borrowed from published models, unless the book's own history shows "
+            "otherwise. reference_effects has what it adds; set reference.slopes in book.toml to turn it off.",
+        )
     undated = starts.filter(~c("revolving"))["maturity_month"].null_count()
     terms = own.usual.assumed(undated, starts["rate"].null_count()) + assumed_resets(starts)
     given = plan.settings.assumptions
@@ -74,7 +80,11 @@ def check_effect(name: str, plan: Plan, result: Projection, baseline: Projection
         scenario.differs_in(usual),
         {n for own in plan.products.values() for n in own.transitions.design.inputs},
     )
-    unread = [measure for measure in measures if measure not in measures_behind(measures, inputs)]
+    # House prices and the mortgage rate need not bear on loans that no home secures.
+    homes = any(own.secured_on_home for own in plan.products.values())
+    unread = [
+        m for m in measures if m not in measures_behind(measures, inputs) and (homes or m == "unemployment")
+    ]
     same = np.allclose(result.expected, baseline.expected, rtol=1e-6)
     if names := " or ".join(MEASURE_NAMES[measure] for measure in (measures if same else unread)):
         outcome = "it equals the baseline" if same else "only part of its effect shows"
@@ -104,6 +114,6 @@ def check_ranges(results: dict[str, Projection]) -> None:
         listed = "; ".join(f"{what} ({', '.join(each)})" for what, each in shares.items())
         note(
             "warning",
-            "The projection leaves the range that the models were fitted on, where effects are held flat. "
+            "The projection leaves the range that the models were fitted on, where only the reference responds. "
             f"Shares of the balance outside it over {WATCHED_MONTHS} months: {listed}.",
         )

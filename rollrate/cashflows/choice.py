@@ -1,4 +1,4 @@
-"""Choose a book's transition model, and mend it where a thin or peculiar history would understate losses."""
+"""Choose what moves a product's loans, and say how much of it is borrowed from the reference."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,16 +11,20 @@ from rollrate.cashflows.transition_models import (
     DEFAULT,
     LIQUIDATED,
     TransitionModel,
-    from_counts,
     from_model,
+    from_models,
     from_speeds,
 )
-from rollrate.errors import TooLittleData
 from rollrate.features.build import derive
+from rollrate.features.catalogue import reference_features
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import place_of
+from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.model import Floats, Model, Saved
 from rollrate.models.learning.rates import Rates
+from rollrate.models.reference.levels import WORSE, Levels, blend
+from rollrate.models.reference.response import Response, shares
+from rollrate.models.transition.logit import levelled
 from rollrate.notes import note
 from rollrate.panel.panel import Facts
 from rollrate.panel.states import LIVE
@@ -41,9 +45,10 @@ class Evidence(NamedTuple):
 
     counts: Floats
     """The product's transitions, as live states × `CHAIN`."""
-    listed: pl.DataFrame
+    conditions: pl.DataFrame
+    """A sample of the months that they were made in, with the reference's inputs."""
     sample: pl.DataFrame
-    """Its loans in the portfolio, and a sample of them with their features and contracts."""
+    """A sample of its loans in the portfolio, with their features and contracts."""
     market: Market
     facts: Facts
     settings: Settings
@@ -51,60 +56,108 @@ class Evidence(NamedTuple):
     name: str = "book"
     """What notes call it: the product, if the book has several."""
 
+    @property
+    def levels(self) -> Levels:
+        return blend(self.counts, self.lending, self.settings, self.facts.step)
+
+    @property
+    def response(self) -> Response:
+        reference = self.settings.reference.of(self.lending)
+        known = [name for name in ("score", *reference_features()) if self.sample[name].count()]
+        return Response.of(reference.default, reference.prepayment, known=known)
+
 
 def choose_transitions(champion: Saved | None, evidence: Evidence) -> TransitionModel:
     """Take assumed speeds if there are any, else the monthly champion, else the book's matrix."""
     counts, _, _, _, facts, settings, _, name = evidence
     if settings.assumptions.speeds:
-        return from_speeds(settings.assumptions)
-    if not counts.any():
-        raise TooLittleData(
-            "there is no history to project from; set cpr or psa, and cdr or sda, under [assumptions] in book.toml"
-        )
+        return _marked(from_speeds(settings.assumptions, evidence.response), evidence)
     # A champion matrix counts the training loans alone. The whole book's is the same model on more of them.
-    if champion and (not isinstance(champion.model, Rates) or "monthly" in settings.registry.pin):
+    if champion and not isinstance(champion.model, Rates):
         version = f", version {champion.version}" if champion.version else ""
-        transitions = with_matrix_where_unsound(
-            champion.model, f"the monthly {champion.name}{version}", evidence
-        )
+        transitions = transitions_of(champion.model, f"the monthly {champion.name}{version}", evidence)
+    elif champion and "monthly" in settings.registry.pin:
+        pinned = evidence._replace(counts=champion.model.table * counts.sum(axis=1, keepdims=True))
+        transitions = transitions_of(None, f"the monthly matrix, version {champion.version}", pinned)
     else:
-        transitions = from_counts(counts, facts.step, name)
-        why = "No monthly model beats the plain matrix" if champion else "There is no monthly model"
+        transitions = transitions_of(None, "", evidence)
+        why = "No monthly model clearly beats the matrix" if champion else "There is no monthly model"
         whose = (
             "every loan is projected with the whole book's"
             if name == "book"
             else f"{name} is projected with its own"
         )
-        note("info", f"{why}, so {whose} transition matrix.")
+        if counts.any():
+            note("info", f"{why}, so {whose} transition matrix.")
     if (defaults := counts[:DEFAULT, [DEFAULT, LIQUIDATED]].sum()) < _FEW_DEFAULTS:
         note(
             "warning",
             f"PDs and losses{'' if name == 'book' else f' on {name}'} are very uncertain, because so few moves into "
             f"default were seen: {defaults:,.0f}.",
         )
-    if (history := place_of(facts.cut_off) - place_of(facts.first_month)) < _SHORT_MONTHS:
+    if 0 < (history := place_of(facts.cut_off) - place_of(facts.first_month)) < _SHORT_MONTHS:
         note(
             "warning",
             f"Lifetime figures are drawn from only {history} months of history. New loans default less than "
             "seasoned ones, so a young book's losses are likely to be understated.",
         )
-    return with_unseen_losses(transitions, evidence)
+    return transitions
 
 
-def with_matrix_where_unsound(model: Model, source: str, evidence: Evidence) -> TransitionModel:
-    """The model, with the book's matrix for the late states in which it cannot be relied on."""
-    counts, _, sample, market, facts, settings, _, name = evidence
-    plain: dict[str, list[int]] = {}
-    for state in _MISSED:
-        if facts.reconstructed:
-            plain.setdefault("late states are rebuilt from outcomes", []).append(state)
-        elif counts[state].sum() < settings.models.min_events:
-            plain.setdefault("too few moves were seen", []).append(state)
-        elif _reads_arrears(from_model(model, source, counts), state, sample, market):
-            plain.setdefault("the model reads missed payments from the balance", []).append(state)
-    for reason, states in plain.items():
-        source += f", with the {name}'s matrix from {' and '.join(LIVE[state] for state in states)} because {reason}"
-    return from_model(model, source, counts, [state for states in plain.values() for state in states])
+def transitions_of(model: Model | None, source: str, evidence: Evidence) -> TransitionModel:
+    """The model, with the product's matrix for the late states in which it cannot be relied on. Or the matrix alone."""
+    levels, step, name = evidence.levels, evidence.facts.step, evidence.name
+    taken = shares(transition_probabilities(levels.counts), step)
+    matrix = levelled(evidence.conditions, levels, evidence.response, taken)
+    if model is None or isinstance(model, Rates):
+        own = (
+            f"the {name}'s transition matrix"
+            if evidence.counts.any()
+            else "the reference's transition matrix"
+        )
+        source = (source or own) + (f", applied every {step} months" if step > 1 else "")
+        return _marked(from_model(matrix, source, step), evidence)
+    doubted = {state: reason for state in _MISSED if (reason := _doubt(model, state, evidence))}
+    for reason in dict.fromkeys(doubted.values()):
+        states = " and ".join(LIVE[state] for state, each in doubted.items() if each == reason)
+        source += f", with the {name}'s matrix from {states} because {reason}"
+    parts = [(model, [state for state in range(len(LIVE)) if state not in doubted]), (matrix, list(doubted))]
+    return _marked(
+        from_models(parts if doubted else parts[:1], {"speeds": Basis("modelled", source)}), evidence
+    )
+
+
+def _doubt(model: Model, state: int, evidence: Evidence) -> str | None:
+    """Why the model's moves from a late state cannot be relied on, if they cannot."""
+    moves = evidence.counts[state]
+    if evidence.facts.reconstructed:
+        return "late states are rebuilt from outcomes"
+    if moves.sum() < evidence.settings.models.min_events or not moves[WORSE[state] > 0].any():
+        return "too few moves were seen"
+    if _reads_arrears(from_model(model, ""), state, evidence.sample, evidence.market):
+        return "the model reads missed payments from the balance"
+    return None
+
+
+def _marked(transitions: TransitionModel, evidence: Evidence) -> TransitionModel:
+    """Adds the bases of what is borrowed. A level is assumed where the reference has most of the weight."""
+    source, bases = evidence.settings.reference.of(evidence.lending).source, dict(transitions.bases)
+    levels = evidence.levels
+    for name, states in (("rolls", range(DEFAULT)), ("liquidations", [DEFAULT])) if transitions.parts else ():
+        own = ", ".join(f"{levels.weights[state]:.0%} from {LIVE[state]}" for state in states)
+        text = f"the book's own moves have a weight of {own}, and the reference the rest"
+        if cut := " and ".join(LIVE[state] for state in states if state in levels.reordered):
+            text += f"; cures from {cut} are cut, so that no later state is the safer one"
+        if borrowed := levels.weights[list(states)].min() < 0.5:
+            text += "; give your peers' rates under [reference] in book.toml to change it"
+        bases[name] = Basis("assumed" if borrowed or cut else "observed", text)
+    if transitions.parts and levels.weights[0] < 0.5:
+        bases["speeds"] = Basis("assumed", bases["speeds"].source)
+    if set(transitions.design.inputs) & set(reference_features()):
+        bases["responses"] = Basis(
+            "assumed", f"the reference's for {evidence.lending.name} loans, from {source}"
+        )
+    return replace(transitions, bases=bases)
 
 
 def _reads_arrears(transitions: TransitionModel, state: int, loans: pl.DataFrame, market: Market) -> bool:
@@ -116,39 +169,3 @@ def _reads_arrears(transitions: TransitionModel, state: int, loans: pl.DataFrame
     lagging = derive(loans.with_columns(c("balance") + _MISSED[state] * c("principal")), market)
     means = np.array([transitions.first_chances(rows)[:, state].mean(axis=0) for rows in (loans, lagging)])
     return bool(np.any(np.ptp(means, axis=0) > _MOST_SHIFT * means.max(axis=0) + _RARE_MOVE))
-
-
-def with_unseen_losses(transitions: TransitionModel, evidence: Evidence) -> TransitionModel:
-    """Add the transitions that lead to a loss, where a short history has not yet shown them."""
-    counts, listed, sample, _, _, settings, lending, _ = evidence
-    usual = transitions.first_chances(sample).mean(axis=0)
-    added, bases = np.zeros_like(usual), dict(transitions.bases)
-    held = set(map(LIVE.index, listed["state"].unique()))
-    for state in reversed(range(DEFAULT)):
-        safe = _cannot_default(usual + added)
-        if state in safe and any(other <= state for other in safe & held):
-            # Jeffreys' prior adds half a move.
-            added[state, state + 1] = max(counts[state, state + 1], 0.5) / (counts[state].sum() + 0.5)
-    if names := " and ".join(LIVE[state] for state in np.flatnonzero(added.any(axis=1))):
-        bases["rolls"] = Basis("assumed", f"half a roll is added from {names}, where none led to default")
-
-    seen, needed = counts[:, LIQUIDATED].sum(), settings.loss.min_liquidations
-    rate = settings.projection.liquidation_rate or lending.liquidation_rate
-    wanted, modelled = 1 - (1 - rate) ** transitions.step, usual[DEFAULT, LIQUIDATED]
-    if (seen < needed or not usual[:, LIQUIDATED].any()) and modelled < wanted:
-        added[DEFAULT, LIQUIDATED] = (wanted - modelled) / (1 - modelled)
-        # A handful of cures does not show that most defaults cure.
-        if thin := counts[DEFAULT].sum() < settings.models.min_events:
-            added[DEFAULT, [DEFAULT, LIQUIDATED]] = 1 - wanted, wanted
-        bases["liquidations"] = Basis(
-            "assumed",
-            f"{rate:.1%} of defaulted loans a month{', with no cures' if thin else ''}, because too few "
-            f"liquidations were seen ({seen:,.0f}); set projection.liquidation_rate in book.toml to change it",
-        )
-    return replace(transitions.mixed(added), bases=bases)
-
-
-def _cannot_default(matrix: Floats) -> set[int]:
-    """The states short of default from which no run of moves leads to it."""
-    reach = np.linalg.matrix_power(np.eye(DEFAULT) + matrix[:DEFAULT, :DEFAULT], DEFAULT)
-    return set(np.flatnonzero(reach @ matrix[:DEFAULT, [DEFAULT, LIQUIDATED]].sum(axis=1) == 0).tolist())

@@ -1,7 +1,7 @@
 """The months ahead of some loans, a batch at a time, and the model inputs in each."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from rollrate.cashflows.contracts import LANES, Integers
 from rollrate.features.catalogue import CATALOGUE
 from rollrate.features.paths import CovariatePath, Horizon
 from rollrate.macro.market import Market
-from rollrate.models.learning.design import CALENDAR_MONTH, Design, Matrix, Term, numbers
+from rollrate.models.learning.design import BASELINE, CALENDAR_MONTH, Design, Matrix, Term, numbers
 from rollrate.models.learning.model import Floats
 
 _FORMS = ("ramp", "band", "missing")
@@ -36,7 +36,16 @@ class Batch:
 
 def covariate_paths(horizon: Horizon, names: Collection[str]) -> dict[str, CovariatePath]:
     """The path of each of these inputs that changes over the horizon."""
-    found = {f.name: f.ahead(f, horizon) for f in CATALOGUE if f.name in names and callable(f.ahead)}
+    market = horizon.market
+    usual = replace(horizon, market=market and (market.baseline or market))
+    found = {
+        prefix + f.name: f.ahead(f, over)
+        for prefix, over in (("", horizon), (BASELINE, usual))
+        for f in CATALOGUE
+        if prefix + f.name in names
+        and callable(f.ahead)
+        and not (f.for_reference and market and not market.completed)
+    }
     if CALENDAR_MONTH in names:
         found[CALENDAR_MONTH] = CovariatePath(
             horizon.dates["month"].dt.month().to_numpy()[:, None], slope=1.0
@@ -75,7 +84,7 @@ class Covariates:
         """A ramp that counts only for some loans reads an input of its own, which is below it for the others."""
         if term.when is None:
             return covariate
-        counts = numbers(self.loans, term.when[0]) == term.when[1]
+        counts = term.applies(self.loans)
         base, slope = np.where(counts, covariate.base, _OFF), np.where(counts, covariate.slope, 0)
         return covariate._replace(base=base, slope=slope)
 

@@ -14,9 +14,9 @@ from rollrate.basis import Basis
 from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, TERMS, Integers
 from rollrate.cashflows.covariates import Batch, Covariates
 from rollrate.cashflows.resets import RESETS
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import TransitionModel
-from rollrate.features.catalogue import moved_by
+from rollrate.features.catalogue import moved_by, reference_features
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import MEASURE_NAMES
 from rollrate.models.learning.model import Floats
@@ -175,7 +175,7 @@ def _market_ranges(transitions: TransitionModel, severity: Severity) -> Ranges:
         (model, name): ranges[name]
         for model, ranges in (("monthly", transitions.ranges), ("severity", severity.design.ranges))
         for name in moved_by(*MEASURE_NAMES)
-        if name in ranges
+        if name in ranges and name not in reference_features()
     }
 
 

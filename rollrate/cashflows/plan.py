@@ -1,17 +1,18 @@
 """Decide how each product is projected, once for the whole book, so that each shard of loans can go by itself."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from rollrate.basis import Basis
 from rollrate.cashflows import habits
 from rollrate.cashflows.choice import Evidence, choose_transitions
+from rollrate.cashflows.conditions import past_conditions
 from rollrate.cashflows.contracts import UsualTerms, has_balloon, with_contract
 from rollrate.cashflows.habits import Parameter
 from rollrate.cashflows.portfolio import Portfolio
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import TransitionModel
 from rollrate.macro.indexes import index_levels
 from rollrate.macro.market import Market
@@ -19,6 +20,7 @@ from rollrate.macro.scenario import Scenario
 from rollrate.models.chains.borrowing import product_counts, transitions_by_product
 from rollrate.models.learning.by_product import part_of
 from rollrate.models.learning.model import Saved
+from rollrate.models.reference.levels import Levels
 from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.panel.schedule import credit_limit
 from rollrate.settings import Settings
@@ -41,6 +43,8 @@ class ProductPlan:
     """Those that its loans need."""
     cancellable: bool
     """Whether the lender can cancel its undrawn limits at will."""
+    levels: Levels
+    secured_on_home: bool
 
     def value(self, name: str) -> float:
         return self.habits[name].value if name in self.habits else 0.0
@@ -68,18 +72,30 @@ def plan_projection(
     portfolio, products = Portfolio(panel.facts.cut_off, market), {}
     # A book that was stored before it had products lacks the table.
     moves = moves if len(moves) else transitions_by_product(panel, portfolio.month)
-    for product, evidence, usual, found in survey(panel, portfolio, moves, settings):
+    conditions = past_conditions(panel, market)
+    for product, evidence, usual, found in survey(panel, portfolio, moves, conditions, settings):
         own = champion and champion.model_copy(update={"model": part_of(champion.model, product)})
         lost, line = severity.of(product), habits.line_of(panel, product)
         usual = usual._replace(recovery_timing=lost.timing)
         products[product] = ProductPlan(
-            usual, choose_transitions(own, evidence), lost, found, line.cancellable
+            usual,
+            choose_transitions(own, evidence),
+            lost,
+            found,
+            line.cancellable,
+            evidence.levels,
+            evidence.lending.secured_on_home,
         )
+    usual_course = scenarios["baseline"]
+    scenarios = {
+        name: each if each is usual_course else replace(each, baseline=usual_course)
+        for name, each in scenarios.items()
+    }
     return Plan(portfolio, products, scenarios, settings)
 
 
 def survey(
-    panel: Panel, portfolio: Portfolio, moves: pl.DataFrame, settings: Settings
+    panel: Panel, portfolio: Portfolio, moves: pl.DataFrame, conditions: pl.DataFrame, settings: Settings
 ) -> Iterator[tuple[str, Evidence, UsualTerms, dict[str, Parameter]]]:
     """Each product in the portfolio, with what was known of it in the portfolio's month."""
     month, levels = portfolio.month, index_levels(portfolio.market, portfolio.month)
@@ -104,9 +120,10 @@ def survey(
                 usual = usual._replace(balloon_failure=found[BALLOONS].value)
         name = product if len(panel.classes) > 1 else "book"
         counts, sample = product_counts(moves, product), with_contract(sample, usual)
+        before = conditions.filter(c("product").fill_null(product) == product, c("month") < month)
         yield (
             product,
-            Evidence(counts, listed, sample, portfolio.market, panel.facts, settings, lending, name),
+            Evidence(counts, before, sample, portfolio.market, panel.facts, settings, lending, name),
             usual,
             found,
         )

@@ -101,7 +101,9 @@ class Portfolio:
         first = derive(history.filter("first"), self.market).select(
             "loan_id", c(*CONDITIONS, "balance").name.prefix(FIRST_REPORTED)
         )
-        latest = history.filter("last").drop("state", "balance", "product").join(first, on="loan_id")
+        latest = (
+            history.filter("last").drop("state", "balance", "product", "revolving").join(first, on="loan_id")
+        )
         return latest.with_columns(month=pl.lit(self.month))
 
 

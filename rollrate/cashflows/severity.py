@@ -1,12 +1,11 @@
-"""Each product's severity: net loss over the balance liquidated. Modelled, else a mean, else assumed."""
+"""Each product's severity: net loss over the balance liquidated. The book's own, blended with the reference's."""
 
-from typing import Any
+from datetime import date
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from rollrate.basis import BASIS, Basis, merged
+from rollrate.basis import BASIS, merged
 from rollrate.cashflows.recoveries import (
     RECOVERY_CURVES,
     completed,
@@ -14,28 +13,18 @@ from rollrate.cashflows.recoveries import (
     recovery_timing,
     with_ledger,
 )
+from rollrate.cashflows.severity_model import FIELDS, Severity, fit_severity
+from rollrate.features.build import FEATURES
+from rollrate.features.catalogue import reference_features
 from rollrate.models.chains.transitions import WHOLE_BOOK
-from rollrate.models.learning.design import Design, quantiles, spline, usable
-from rollrate.models.learning.model import Array, Data, Floats
-from rollrate.models.solvers.blas import one_thread
 from rollrate.notes import note
 from rollrate.panel.panel import Panel
 from rollrate.panel.tables import PRODUCT
-from rollrate.products import LendingClass
 from rollrate.settings import Settings
-from rollrate.settings.risk import LossSettings
 from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
-FIELDS = {"indexed_ltv": "indexed LTV", "insurance": "insurance", "original_balance": "size"}
-_FOLDS = 5
 _BANDS = 5
-# A model must cut the mean's squared error by this share, on liquidations that it was not fitted to.
-_LEAST_GAIN = 0.02
-# The width of the bend by which fitted severity levels off at 0.
-_BEND = 0.05
-_RIDGE = 1e-4
-_MOST_STEPS = 2_000
 
 SEVERITY = Table(
     "severity",
@@ -45,7 +34,9 @@ SEVERITY = Table(
         Column("liquidations", "count", "Liquidations with a known loss."),
         Column("exit_balance", "money", "What they owed, before any write-down."),
         Column("net_loss", "money", "What they lost."),
-        Column("severity", "fraction", "Their mean by balance, or the assumed severity."),
+        Column(
+            "severity", "fraction", "Their mean by balance, blended with the reference; or what is assumed."
+        ),
         Column("explained", "fraction", "Share of squared error that a regression removes, cross-validated."),
         *BASIS,
         Column("to_come", "money", "Recoveries still expected on them, which the severity allows for."),
@@ -68,46 +59,22 @@ SEVERITY_FIT = Table(
 )
 
 
-class Severity(Data):
-    """A line in the design's terms that levels off at 0, or with no terms one figure for all loans.
-
-    Single losses may be negative. But a straight line would give gains to the many loans that are safer than
-    any yet liquidated, and those would offset real losses.
-    """
-
-    mean: float
-    basis: Basis
-    design: Design = Design(terms=[])
-    coefficients: Array = np.zeros(0)
-    intercept: float = 0.0
-    timing: list[float] = [1.0]
-    """The share of what is recovered that comes in the month of the liquidation, and in each month after."""
-    products: dict[str, "Severity"] = {}
-    """Each product's own, if the book has several."""
-
-    def of(self, product: str) -> "Severity":
-        return self.products.get(product, self)
-
-    def predict(self, rows: pl.DataFrame) -> Floats:
-        return self.at((self.design.matrix(rows) * self.coefficients).sum(axis=1))
-
-    def at(self, scores: NDArray[Any]) -> Floats:
-        """From the design's terms times the coefficients."""
-        if not self.design.terms:
-            return np.full(len(scores), self.mean)
-        return _bent(self.intercept + scores).astype(float)
-
-
-def _bent(line: Floats) -> Floats:
-    # This is `_BEND * logaddexp(0, line / _BEND)`, in steps that NumPy does many times faster.
-    return np.maximum(line, 0) + _BEND * np.log(1 + np.exp(-np.abs(line) / _BEND))
-
-
 def build_severity(
-    panel: Panel, features: Shards, charge_offs: pl.DataFrame, settings: Settings
+    panel: Panel, features: Shards, charge_offs: pl.DataFrame, settings: Settings, until: date | None = None
 ) -> tuple[Severity, Frames]:
-    """Fit each product's severity, and give the tables that describe them."""
-    rows = with_ledger(_liquidations(panel, features), charge_offs, panel.facts.cut_off)
+    """Fit each product's severity on what was known in a month, and give the tables that describe them."""
+    month, rows = until or panel.facts.cut_off, _liquidations(panel, features)
+    if until:
+        later = (
+            charge_offs.filter(c("month") > until)
+            .group_by("loan_id")
+            .agg(later=(c("recovered") - c("charged_off")).sum())
+        )
+        rows = rows.filter(c("exit_month") <= until).join(
+            later, on="loan_id", how="left", maintain_order="left"
+        )
+        rows = rows.with_columns(c("net_loss") + c("later").fill_null(0))
+    rows = with_ledger(rows, charge_offs.filter(c("month") <= until) if until else charge_offs, month)
     names = list(panel.classes) or [WHOLE_BOOK]
     found, summaries, curves, fitted = {}, [], [RECOVERY_CURVES.empty()], rows
     for product in names:
@@ -117,14 +84,16 @@ def build_severity(
         evidence = rows.filter(c("product").is_in(peers)) if borrows else own
         curve = recovery_curve(evidence, settings.loss.min_liquidations)
         fitted, own = completed(evidence, curve), completed(own, curve)
-        severity, explained = _choose(fitted, product, lending, settings)
+        severity, explained = fit_severity(fitted, product, lending, settings)
         basis = severity.basis
         if borrows and basis.kind != "assumed":
             basis = basis._replace(source=f"{basis.source} in all {lending.name} products")
         lag = settings.assumptions.recovery_lag
         timing = recovery_timing(fitted, curve) if lag is None else [0.0] * lag + [1.0]
         found[product] = severity = severity.model_copy(update={"basis": basis, "timing": timing})
-        _remark(severity, len(fitted), f" of {product}" if len(names) > 1 else "")
+        _remark(
+            severity, len(fitted), settings.loss.min_liquidations, f" of {product}" if len(names) > 1 else ""
+        )
         totals = (len(own), own["exit_balance"].sum(), own["net_loss"].sum())
         summaries.append((product, *totals, severity.mean, explained, *basis, own["to_come"].sum()))
         if curve.any():
@@ -140,9 +109,14 @@ def build_severity(
     }
 
 
-def _remark(severity: Severity, liquidations: int, about: str) -> None:
+def _remark(severity: Severity, liquidations: int, least: int, about: str) -> None:
     if severity.basis.kind == "assumed":
         note("assumed", f"The severity{about} is assumed: {severity.basis.source}.")
+    elif liquidations < least:
+        note(
+            "warning",
+            f"The severity{about} rests on only {liquidations:,} liquidations, since reference.levels is off.",
+        )
     elif severity.mean <= 0:
         note(
             "warning",
@@ -172,7 +146,11 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
         # A loss includes the write-downs before it, so it is set against what was owed before them.
         owed = shard.loans.with_columns(c("exit_balance") + c("written_down").fill_null(0))
         lost = owed.filter(c("net_loss").is_not_null(), c("exit_balance") > 0)
-        inputs = known.select("loan_id", *FIELDS).filter(c("loan_id").is_last_distinct())
+        inputs = (
+            FEATURES.with_every_column(known)
+            .select("loan_id", "score", *FIELDS, *reference_features())
+            .filter(c("loan_id").is_last_distinct())
+        )
         parts.append(
             lost.select(
                 "loan_id", "exit_month", "exit_balance", "net_loss", c("product").fill_null(WHOLE_BOOK)
@@ -180,82 +158,6 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
         )
     rows = pl.concat(part.collect() for part in parts).sort("loan_id")
     return rows.with_columns(weight="exit_balance")
-
-
-def assumed_severity(
-    liquidations: int, lending: LendingClass, settings: LossSettings, remedy: str
-) -> Severity:
-    """The severity of a book with too few liquidations. `remedy` names the settings that change it."""
-    value = settings.lgd or lending.severity
-    source = (
-        f"{value:.1%}{' as in loss.lgd' if settings.lgd else ''}, because the book has {liquidations:,} of the "
-        f"{settings.min_liquidations:,} liquidations with a known loss that are needed; "
-        f"set {remedy} in book.toml to change it"
-    )
-    return Severity(mean=value, basis=Basis("assumed", source))
-
-
-def _choose(
-    rows: pl.DataFrame, product: str, lending: LendingClass, settings: Settings
-) -> tuple[Severity, float | None]:
-    """The severity, and the share of error that a regression removes if one was tried."""
-    declared = settings.products.get(product)
-    given = {f"products.{product}.severity": declared.severity} if declared else {}
-    given["assumptions.severity"] = settings.assumptions.severity
-    for setting, value in given.items():
-        if value is not None:
-            return Severity(
-                mean=value, basis=Basis("assumed", f"{value:.1%}, from {setting} in book.toml")
-            ), None
-    if len(rows) < settings.loss.min_liquidations:
-        return assumed_severity(len(rows), lending, settings.loss, next(iter(given))), None
-    mean = _mean(rows)
-    explained = _explained(rows) if len(rows) >= settings.models.min_events and mean > 0 else None
-    if explained is not None and explained >= _LEAST_GAIN:
-        return _regress(rows), explained
-    return Severity(
-        mean=mean, basis=Basis("observed", f"{mean:.1%}, the mean of {len(rows):,} liquidations")
-    ), explained
-
-
-def _mean(rows: pl.DataFrame) -> float:
-    return float(np.average(rows["severity"], weights=rows["weight"]))
-
-
-@one_thread()
-def _regress(rows: pl.DataFrame) -> Severity:
-    """Leaves errors, weighted by balance, uncorrelated with each term. So fitted losses add up to actual ones."""
-    terms = [
-        term
-        for field in usable(rows, FIELDS)
-        for term in spline(
-            rows, field, quantiles(rows, field, [0.5]) if field == "indexed_ltv" else (), tail=0.025
-        )
-    ]
-    design, mean = Design.fit(rows, terms), _mean(rows)
-    x = np.column_stack([np.ones(len(rows)), design.matrix(rows)])
-    actual, weights = rows["severity"].to_numpy(), rows["weight"].to_numpy() / rows["weight"].sum()
-    ridge, fitted = np.diag([0, *[_RIDGE] * len(design.terms)]), np.zeros(x.shape[1])
-    # The bend's slope is at most 1, so least-squares steps on the errors can never overshoot.
-    inverse = np.linalg.inv(x.T * weights @ x + ridge)
-    for _ in range(_MOST_STEPS):
-        step = inverse @ (x.T @ (weights * (actual - _bent(x @ fitted))) - ridge @ fitted)
-        fitted += step
-        if np.abs(step).max() < 1e-10:
-            break
-    inputs = ", ".join(FIELDS[field] for field in design.inputs)
-    source = f"a regression on {inputs} over {len(rows):,} liquidations, whose mean is {mean:.1%}"
-    basis = Basis("modelled", source)
-    return Severity(mean=mean, basis=basis, design=design, intercept=fitted[0], coefficients=fitted[1:])
-
-
-def _explained(rows: pl.DataFrame) -> float:
-    fold, errors = pl.int_range(pl.len()) % _FOLDS, np.zeros(2)
-    for held_out in range(_FOLDS):
-        model, held = _regress(rows.filter(fold != held_out)), rows.filter(fold == held_out)
-        actual, weights = held["severity"].to_numpy(), held["weight"].to_numpy()
-        errors += [np.sum(weights * (actual - guess) ** 2) for guess in (model.predict(held), model.mean)]
-    return float(1 - errors[0] / errors[1]) if errors[1] > 1e-9 else 0.0
 
 
 def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
@@ -272,5 +174,6 @@ def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
         .with_columns(field=pl.lit(field))
         .sort("band")
         for field in severity.design.inputs
+        if field in FIELDS
     ]
     return pl.concat([SEVERITY_FIT.empty(), *map(SEVERITY_FIT.conform, frames)])

@@ -101,7 +101,7 @@ _PARAMETER = Column(
     "The parameter.",
     (
         *("speeds", "rolls", "liquidations", "severity", "part prepayments", "terms"),
-        *("payment rate", "conversion factor", "balloons"),
+        *("payment rate", "conversion factor", "balloons", "responses"),
     ),
 )
 PROJECTION_ASSUMPTIONS = Table(

@@ -10,6 +10,7 @@ from rollrate.features.feature import Feature
 from rollrate.features.paths import (
     Rule,
     balance_over_indexed,
+    balance_over_indexed_or,
     each_month,
     each_new_year,
     per,
@@ -37,7 +38,8 @@ ORIGINATION = (
 
 
 def _reported(name: str, ahead: Rule | Literal["fixed"] = "fixed") -> Feature:
-    return Feature(name, FIELDS[name].unit, FIELDS[name].description, c(name), ahead)
+    risk: Literal[-1, 0, 1] = -1 if name == "score" else 1 if name in ("ltv", "cltv") else 0
+    return Feature(name, FIELDS[name].unit, FIELDS[name].description, c(name), ahead, risk=risk)
 
 
 def _over(numerator: pl.Expr, denominator: pl.Expr) -> pl.Expr:
@@ -47,6 +49,12 @@ def _over(numerator: pl.Expr, denominator: pl.Expr) -> pl.Expr:
 _AGE, _LEFT = months_between("origination_month", "month"), months_between("month", "maturity_month")
 _ARREARS = pl.coalesce("arrears", c("months_late") * c("instalment"))
 _ANGLE = c("month").dt.month() * (2 * math.pi / 12)
+USUAL_LTV = 0.7
+# A line may stand behind another loan, so its own balance says little of the equity.
+_FIRST_LIEN_VALUE = pl.when(~c("revolving"), c("valuation") > 0, c("valuation_month").is_not_null()).then(
+    "valuation"
+)
+_STATED_LTV = pl.coalesce("cltv", pl.when(~c("revolving")).then("ltv"), USUAL_LTV)
 _IF_VALUED = pl.when(c("valuation").is_not_null())
 
 CATALOGUE = [
@@ -149,6 +157,7 @@ CATALOGUE = [
         lambda at: _over(c("balance"), c("valuation") * at.ratio("house_prices", at.valued, at.now)),
         balance_over_indexed("valuation", "valuation_month"),
         measure="house_prices",
+        risk=1,
     ),
     Feature(
         "valuation_ltv",
@@ -156,6 +165,7 @@ CATALOGUE = [
         "Balance over the latest valuation.",
         _over(c("balance"), c("valuation")),
         with_balance(per(c("valuation"))),
+        risk=1,
     ),
     Feature(
         "valuations", "count", "Valuations seen so far, the original included.", c("valuations"), "fixed"
@@ -214,6 +224,7 @@ CATALOGUE = [
         lambda at: at.ratio("house_prices", at.made, at.now) - 1,
         price_change_since("origination_month"),
         measure="house_prices",
+        risk=-1,
     ),
     Feature(
         "unemployment",
@@ -222,6 +233,7 @@ CATALOGUE = [
         lambda at: at.level("unemployment", at.now),
         with_region(),
         measure="unemployment",
+        risk=1,
     ),
     Feature("month_sin", "number", "Sine of the calendar month.", _ANGLE.sin(), with_calendar),
     Feature("month_cos", "number", "Cosine of the calendar month.", _ANGLE.cos(), with_calendar),
@@ -232,7 +244,59 @@ CATALOGUE = [
         c("month") >= date(2008, 9, 1),
         with_calendar,
     ),
+    Feature(
+        "estimated_unemployment",
+        "fraction",
+        "`unemployment` with sudden leaps bridged, or 5% where there is no series.",
+        lambda at: at.level("unemployment", at.now),
+        with_region(),
+        measure="unemployment",
+        for_reference=True,
+    ),
+    Feature(
+        "unemployment_change",
+        "fraction",
+        "Its change over a year.",
+        lambda at: at.change("unemployment", at.now - 12, at.now),
+        with_region(),
+        measure="unemployment",
+        for_reference=True,
+    ),
+    Feature(
+        "house_price_growth",
+        "fraction",
+        "The change in house prices over a year, or 0 where there is no series.",
+        lambda at: at.ratio("house_prices", at.now - 12, at.now) - 1,
+        with_region(),
+        measure="house_prices",
+        for_reference=True,
+    ),
+    Feature(
+        "estimated_ltv",
+        "fraction",
+        "`indexed_ltv`, else `valuation_ltv`. For a line, or a loan with no valuation: its stated LTV, else 70%.",
+        lambda at: pl.coalesce(
+            c("balance") / (_FIRST_LIEN_VALUE * at.ratio("house_prices", at.valued, at.now)),
+            _STATED_LTV / at.price_shock(),
+        ),
+        balance_over_indexed_or(_STATED_LTV, _FIRST_LIEN_VALUE),
+        measure="house_prices",
+        for_reference=True,
+    ),
+    Feature(
+        "estimated_incentive",
+        "fraction",
+        "`incentive`, or where no market rate is known, the loan's rate less the book's median.",
+        lambda at: c("rate") - at.level("mortgage_rate", at.now),
+        with_region(plus="rate"),
+        measure="mortgage_rate",
+        for_reference=True,
+    ),
 ]
+
+
+def reference_features() -> list[str]:
+    return [feature.name for feature in CATALOGUE if feature.for_reference]
 
 
 def market_features() -> list[str]:

@@ -27,6 +27,11 @@ class Economy(Lookup):
             month_number(name).alias(name)
             for name in ("month", "origination_month", "valuation_month", "first_month")
         )
+        self._rows = rows
+
+    @cached_property
+    def completed(self) -> "Economy":
+        return Economy(self._rows, self.market.completed or self.market)
 
     @cached_property
     def priced(self) -> pl.Series:
@@ -35,6 +40,15 @@ class Economy(Lookup):
         return pl.select(
             pl.when(self.uses_own_rate() & soon).then(self._first).otherwise(self.made)
         ).to_series()
+
+    def price_shock(self) -> pl.Series | float:
+        """House prices over the baseline's."""
+        if self.market.baseline is None:
+            return 1.0
+        usual = Lookup(self.market.baseline, self._rows["region"])
+        return self.ratio("house_prices", self._first, self.now) / usual.ratio(
+            "house_prices", self._first, self.now
+        )
 
     def before_last(self, months: int) -> pl.Series:
         """The month before the loan's last `months`, or before its first if it is younger."""
@@ -58,6 +72,10 @@ class Feature:
     """The macro measure that it reads. Scenarios move it, unless it is fixed."""
     version: int = 1
     """Raise it when the value changes. Models that were trained on another version are then not used."""
+    risk: Literal[-1, 0, 1] = 0
+    """1 if more of it never lowers the risk of default, and −1 if it never raises it. Models are held to that."""
+    for_reference: bool = False
+    """Whether it is an input of the reference. It then reads the completed market, and is no model's own candidate."""
 
     @property
     def column(self) -> Column:
@@ -65,4 +83,5 @@ class Feature:
 
     def on(self, economy: Economy) -> pl.Expr | pl.Series:
         """Its column for the rows that face this economy."""
+        economy = economy.completed if self.for_reference else economy
         return (self.value if isinstance(self.value, pl.Expr) else self.value(economy)).alias(self.name)

@@ -20,7 +20,11 @@ def loan_months(shard: Shard) -> pl.DataFrame:
     # An input may come with each month's row, or once with the loan.
     with_loan = {name: f"with_loan_{name}" for name in rows.columns if name.startswith(EXTRA)}
     rows = numbered(with_terms(rows, known.rename(with_loan)))
-    rows = rows.join(shard.loans.select("loan_id", "sample").collect(), on="loan_id", maintain_order="left")
+    rows = rows.join(
+        shard.loans.select("loan_id", "sample", c("revolving").fill_null(False)).collect(),
+        on="loan_id",
+        maintain_order="left",
+    )
 
     late = c("state").is_in(LIVE[1:])
     changed = c("first") | c("state").ne_missing(previous("state"))

@@ -163,6 +163,29 @@ def balance_over_indexed(value: str, month: str) -> Rule:
     return rule
 
 
+def balance_over_indexed_or(fallback: pl.Expr, value: pl.Expr) -> Rule:
+    """As `balance_over_indexed` where there is a `value`. Elsewhere it is `fallback`, which only a shock moves."""
+
+    def rule(feature: Feature, horizon: Horizon) -> CovariatePath | None:
+        valued = np.isfinite(horizon.today(value))
+        if horizon.market is None:
+            return with_balance(
+                pl.when(value.is_not_null()).then(c(feature.name) * per(c("balance"))).fill_null(0)
+            )(feature, horizon)
+        market = horizon.market.completed or horizon.market
+        paths, path, then = _prices(horizon, market, "valuation_month")
+        shocked, place, _ = _prices(horizon, market, "first_month")
+        shocks = shocked / _prices(horizon, market.baseline or market, "first_month")[0]
+        return CovariatePath(
+            1 / np.hstack([paths, shocks]),
+            np.where(valued, path, paths.shape[1] + place),
+            slope=np.where(valued, 0, horizon.today(fallback)),
+            per_balance=np.where(valued, then * horizon.today(per(value)), 0),
+        )
+
+    return rule
+
+
 def _prices(horizon: Horizon, market: Market, since: str) -> tuple[Floats, Integers, Floats]:
     """The indexes' paths, the best one that was known for each loan in the month `since`, and its level then."""
     loans, months = horizon.loans, horizon.months

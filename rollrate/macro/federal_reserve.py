@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ _INDEX_HEADINGS = {
 }
 _KEY = ("Scenario Name", "Date")
 _HISTORY = "actual"
+# A file suits a cut-off from this many months before the quarter that it is measured from ends, to this many after.
+_EARLY, _LATE = 3, 14
 
 
 class Published(NamedTuple):
@@ -53,8 +56,13 @@ class Published(NamedTuple):
         return min(self.quarters)
 
 
-def read_scenarios(folder: Path | None) -> dict[str, Scenario]:
-    """By name, such as `severely_adverse`. Where years share a name, the earlier ones carry their year."""
+def read_scenarios(
+    folder: Path | None, cut_off: date, market_rate: float | None = None
+) -> dict[str, Scenario]:
+    """By name, such as `severely_adverse`. Where years share a name, all but the cut-off's own carry their year.
+
+    `market_rate` is the book's at the cut-off.
+    """
     found = list(_published(folder)) if folder and folder.is_dir() else []
     # A later history revises an earlier one, and each scenario is measured from the one of its own time.
     histories = sorted((each for each in found if each.name == _HISTORY), key=lambda each: max(each.quarters))
@@ -69,19 +77,66 @@ def read_scenarios(folder: Path | None) -> dict[str, Scenario]:
                 f"{other} and {each.file} give different values for {each.title}. Keep only one."
             )
     scenarios: dict[str, Scenario] = {}
-    for (name, start), each in sorted(chosen.items(), key=lambda item: (-item[0][1], item[0][0])):
-        origin, values = _origin(each, histories, chosen.get(("baseline", start)))
+
+    def elapsed(start: int) -> int:
+        return cut_off.year * 12 + cut_off.month - 3 * start
+
+    def suits(start: int) -> bool:
+        return -_EARLY <= elapsed(start) <= _LATE
+
+    for name, start in sorted(chosen, key=lambda key: (not suits(key[1]), -key[1], key[0])):
+        each, baseline = chosen[name, start], chosen.get(("baseline", start))
+        origin, values = _origin(each, histories, baseline)
+        source, changes = f"{each.title}, from {each.file}", _changes(each, values)
+        if not suits(start):
+            dates = (
+                f"{each.file} starts in {start // 4} Q{start % 4 + 1}, and the cut-off is {cut_off:%Y-%m}."
+            )
+            if name == "baseline":
+                if name not in scenarios:
+                    note(
+                        "warning",
+                        f"{dates} It is no forecast from then, so it is not used. Add the files for the cut-off's "
+                        "year, or set [shocks.baseline] in book.toml.",
+                    )
+                continue
+            note(
+                "warning",
+                f"{dates} Its stress is moved to the cut-off, with only that part of its change in interest rates "
+                "which its own baseline lacks.",
+            )
+            scale = min(100 * market_rate / values[1], 1) if market_rate else 1
+            changes = _transplanted(changes, _changes(baseline, values) if baseline else {}, scale)
+            source += ", moved to the cut-off"
+        elif name == "baseline":
+            changes = _after(changes, elapsed(start))
         label = next(
             n
             for n in (name, f"{name}_{start // 4}", f"{name}_{start // 4}q{start % 4 + 1}")
             if n not in scenarios
         )
-        scenarios[label] = Scenario(
-            f"{each.title}, from {each.file}",
-            _changes(each, values),
-            f"{each.file}: {each.sha256}; measured from {origin.file}: {origin.sha256}",
-        )
+        hashes = f"{each.file}: {each.sha256}; measured from {origin.file}: {origin.sha256}"
+        scenarios[label] = Scenario(source, changes, hashes)
     return scenarios
+
+
+def _after(changes: dict[str, Floats], months: int) -> dict[str, Floats]:
+    """A forecast has dates, so what it expected of the months that have passed is left behind."""
+    if not 0 < months < len(changes[PRICES]):
+        return changes
+    return {
+        measure: (path[months:] - path[months - 1]) / (1 + path[months - 1] * (measure == PRICES))
+        for measure, path in changes.items()
+    }
+
+
+def _transplanted(changes: dict[str, Floats], baseline: dict[str, Floats], scale: float) -> dict[str, Floats]:
+    """A stress from another time. Its rates lose the drift that was expected then, and shrink to the book's level."""
+    found = dict(changes)
+    for measure in changes.keys() - {"unemployment", PRICES}:
+        path, usual = changes[measure], baseline.get(measure, np.zeros(1))
+        found[measure] = scale * (path - usual[np.minimum(np.arange(len(path)), len(usual) - 1)])
+    return found
 
 
 def _origin(

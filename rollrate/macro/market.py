@@ -1,6 +1,8 @@
 """Market conditions for any loan and month, looked up so that a missing value never drops a row."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -19,6 +21,11 @@ START, END = 1940 * 12, 2140 * 12
 """Series are arrays over these month numbers, with NaN where there is no value."""
 OWN = "book"
 """The place under which the book's own rate for new loans is kept."""
+STEADY = "steady"
+"""The place of a series that never moved, which stands in where none is published."""
+USUAL_UNEMPLOYMENT = 0.05
+# A leap of this much in two months comes from a lockdown or a disaster. It is over once it is back within the margin.
+_LEAP, _LEAP_MARGIN, _LEAP_MONTHS = 0.025, 0.005, 24
 _NEW_FOR_MONTHS = 6
 _OWN_RATE_MONTHS = 3
 
@@ -30,10 +37,18 @@ class Market:
     currency: str | None
     indexes: dict[str, Floats] = field(default_factory=dict)
     """The rate indexes of the book's own country, by measure."""
+    completed: "Market | None" = None
+    """What the reference responds to: the same with a steady series behind each measure, and leaps bridged.
+    Without it, the reference's inputs stay as they are in a projection."""
+    baseline: "Market | None" = None
+    """The market under the baseline, if this one is under another scenario."""
 
     @classmethod
-    def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts) -> Self:
-        """From the `macro` and `loan_terms` tables. Nothing after the cut-off is kept."""
+    def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts, homes: Collection[str] = ()) -> Self:
+        """From the `macro` and `loan_terms` tables. Nothing after the cut-off is kept.
+
+        `homes` names the products that the book's own market rate is taken from, if not from all.
+        """
         known = macro.filter(c("month") <= facts.cut_off)
         if not facts.lending.secured_on_home:
             known = known.filter(c("measure") != "mortgage_rate")
@@ -41,14 +56,24 @@ class Market:
         series = {key: values for key, values in found.items() if key[0] not in INDEXES}
         home = places(None, facts.currency or "USD")
         indexes = {key[0]: values for key, values in found.items() if key[0] in INDEXES and key[1] in home}
-        return cls(series | {("mortgage_rate", OWN): _own_rate(terms)}, facts.currency, indexes)
+        firsts = terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
+        firsts = firsts.filter(c("product").is_in(list(homes))) if homes else firsts
+        market = cls(series | {("mortgage_rate", OWN): _own_rate(firsts)}, facts.currency, indexes)
+        return market.with_completion(firsts.select(c("original_rate").median()).collect().item() or 0.0)
+
+    def with_completion(self, usual_rate: float) -> Self:
+        series = {key: _bridged(v) if key[0] == "unemployment" else v for key, v in self.series.items()}
+        steady = {"unemployment": USUAL_UNEMPLOYMENT, "house_prices": 1.0, "mortgage_rate": usual_rate}
+        series |= {(measure, STEADY): np.full(END - START, level) for measure, level in steady.items()}
+        return replace(self, completed=Market(series, self.currency))
 
     def choices(self, measure: str, region: str | None) -> list[Floats]:
         """The series that could serve a loan, best first."""
         keys = [(measure, place) for place in (*places(region, self.currency), OWN) if place]
         found = [self.series[key] for key in keys if key in self.series]
         # The book's own rate is on another footing, so it never patches a published series.
-        return found[:-1] if len(found) > 1 and (measure, OWN) in self.series else found
+        found = found[:-1] if len(found) > 1 and (measure, OWN) in self.series else found
+        return found + ([self.series[measure, STEADY]] if (measure, STEADY) in self.series else [])
 
     def uses_own_rate(self, region: str | None) -> bool:
         return self.choices("mortgage_rate", region)[0] is self.series["mortgage_rate", OWN]
@@ -68,7 +93,7 @@ class Lookup:
 
     def _grids(self, measure: str) -> Floats:
         """Preference × region × month, with a last month that is always NaN."""
-        grids = np.full((2, len(self.regions), END - START + 1), np.nan)
+        grids = np.full((3, len(self.regions), END - START + 1), np.nan)
         for code, region in enumerate(self.regions):
             for rank, values in enumerate(self.market.choices(measure, region)):
                 grids[rank, code, :-1] = values
@@ -88,6 +113,12 @@ class Lookup:
             _first_known(*(self._at(grid, now) / self._at(grid, then) for grid in self._grids(measure)))
         )
 
+    def change(self, measure: str, then: pl.Series, now: pl.Series) -> pl.Series:
+        """Now less then, both from one series."""
+        return _series(
+            _first_known(*(self._at(grid, now) - self._at(grid, then) for grid in self._grids(measure)))
+        )
+
     def mean(self, measure: str, after: pl.Series, until: pl.Series) -> pl.Series:
         """The mean of the values known in a run of months."""
         grid = _first_known(*self._grids(measure))
@@ -104,8 +135,19 @@ class Lookup:
         )
 
 
-def _first_known(preferred: Floats, fallback: Floats) -> Floats:
-    return np.where(np.isnan(preferred), fallback, preferred)
+def _first_known(*choices: Floats) -> Floats:
+    return reduce(lambda preferred, fallback: np.where(np.isnan(preferred), fallback, preferred), choices)
+
+
+def _bridged(unemployment: Floats) -> Floats:
+    """Holds the rate level through a leap such as that of April 2020, when those laid off did not default."""
+    values, resumes = unemployment.copy(), 0
+    for leap in np.flatnonzero(unemployment[2:] - unemployment[:-2] > _LEAP):
+        if leap >= resumes:
+            high = unemployment[leap + 2 : leap + 2 + _LEAP_MONTHS] > unemployment[leap] + _LEAP_MARGIN
+            resumes = leap + 2 + int(np.argmin(np.append(high, False)))
+            values[leap + 2 : resumes] = unemployment[leap]
+    return values
 
 
 def _series(values: Floats) -> pl.Series:
@@ -119,11 +161,10 @@ def _spread(rows: pl.DataFrame, name: str) -> Floats:
     return values
 
 
-def _own_rate(terms: pl.LazyFrame) -> Floats:
+def _own_rate(firsts: pl.LazyFrame) -> Floats:
     """The mean rate of the new loans first reported in the last three months, held while there are none."""
     new = (
-        terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
-        .filter(months_between("origination_month", "month") <= _NEW_FOR_MONTHS)
+        firsts.filter(months_between("origination_month", "month") <= _NEW_FOR_MONTHS)
         .group_by("month")
         # Whole numbers add up to the same total in any order.
         .agg(total=(c("original_rate") * 1e8).round().cast(pl.Int64).sum() / 1e8, loans=pl.len())

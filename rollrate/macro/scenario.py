@@ -26,6 +26,8 @@ class Scenario:
     """
     hashes: str | None = None
     """The files that it was read from, each with its SHA-256."""
+    baseline: "Scenario | None" = None
+    """What it departs from. Assumed speeds and severities hold under that one."""
 
     def index_changes(self, index: str) -> Floats:
         return self.changes.get(index, self.changes["mortgage_rate"])
@@ -83,7 +85,12 @@ def apply_scenario(market: Market, scenario: Scenario, cut_off: date, settings: 
         )
         for (measure, place), values in market.series.items()
     }
-    return replace(market, series=series)
+    return replace(
+        market,
+        series=series,
+        completed=market.completed and apply_scenario(market.completed, scenario, cut_off, settings),
+        baseline=scenario.baseline and apply_scenario(market, scenario.baseline, cut_off, settings),
+    )
 
 
 def run_on(past: Floats, months: int, measure: str, changes: Floats, settings: ProjectionSettings) -> Floats:

@@ -79,7 +79,18 @@ SCENARIO_PATHS = Table(
 
 
 def build_scenarios(panel: Panel, market: Market, folder: Path | None, settings: Settings) -> Frames:
-    scenarios, cut_off = _gather(folder, settings.shocks, panel.facts.currency), panel.facts.cut_off
+    cut_off, used = panel.facts.cut_off, _series_used(panel, market)
+    past = (market.series[key][: place_of(cut_off) + 1] for key in used if key[0] == "mortgage_rate")
+    rate = min(
+        (float(known[-1]) for values in past if len(known := values[np.isfinite(values)])), default=None
+    )
+    scenarios = _gather(read_scenarios(folder, cut_off, rate), settings.shocks, panel.facts.currency)
+    for name, scenario in scenarios.items():
+        if rate is not None and rate + np.min(scenario.changes["mortgage_rate"], initial=0) <= 0 < rate:
+            note(
+                "warning",
+                f"The scenario {name} takes the market rate from {rate:.2%} to zero, where it is held.",
+            )
     weights = settings.ecl.weights or DEFAULT_WEIGHTS
     for name in weights.keys() - scenarios.keys():
         raise InputError(f"book.toml: ecl.weights: there is no scenario {name}. {suggest(name, scenarios)}")
@@ -126,9 +137,10 @@ def scenarios_of(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dic
     }
 
 
-def _gather(folder: Path | None, shocks: Mapping[str, Shock], currency: str | None) -> dict[str, Scenario]:
+def _gather(
+    published: dict[str, Scenario], shocks: Mapping[str, Shock], currency: str | None
+) -> dict[str, Scenario]:
     """A shock in book.toml replaces a file of its name, and a file replaces a built-in scenario."""
-    published = read_scenarios(folder)
     if published and currency not in ("USD", None):
         note(
             "warning",

@@ -14,6 +14,7 @@ from rollrate.settings.chains import ChainSections
 from rollrate.settings.mapping import Events, Mapping, Product
 from rollrate.settings.models import ModelSettings, RegistrySettings
 from rollrate.settings.pools import PoolSettings
+from rollrate.settings.reference import ReferenceSettings
 from rollrate.settings.risk import RiskSections
 from rollrate.settings.tapes import Input, MacroSettings, TapeSettings
 
@@ -47,6 +48,7 @@ class Settings(RiskSections, ChainSections):
     pools: PoolSettings = PoolSettings()
     models: ModelSettings = ModelSettings()
     registry: RegistrySettings = RegistrySettings()
+    reference: ReferenceSettings = ReferenceSettings()
 
     @model_validator(mode="after")
     def _class_from_products(self) -> Self:
@@ -68,14 +70,7 @@ class Settings(RiskSections, ChainSections):
 def load_settings(folder: Path, /, **overrides: Any) -> Settings:
     """The folder's `book.toml`, if it has one, with any overrides that are not None, nested or dotted."""
     path = folder / SETTINGS_FILE
-    values: dict[str, Any] = {}
-    if path.is_file():
-        try:
-            data = path.read_bytes()
-            wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            values = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
-            raise InputError(f"{path} cannot be read: {error}. Mend it, and save it as UTF-8.") from None
+    values = _read(path) if path.is_file() else {}
     _validate(values, str(path))
     for name, value in flatten(overrides):
         *sections, last = name.split(".")
@@ -86,7 +81,26 @@ def load_settings(folder: Path, /, **overrides: Any) -> Settings:
             inner = inner[section]
         if value is not None:
             inner[last] = value
-    return _validate(values, "The run's options")
+    settings = _validate(values, "The run's options")
+    if settings.reference.file is None:
+        return settings
+    # The file's figures join the settings, so that they are recorded with the results.
+    path = folder / settings.reference.file
+    classes, given = _read(path), values["reference"].get("classes", {})
+    _validate({"reference": {"classes": classes}}, str(path))
+    values["reference"]["classes"] = classes | {
+        name: classes.get(name, {}) | own for name, own in given.items()
+    }
+    return _validate(values, str(path))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
+        raise InputError(f"{path} cannot be read: {error}. Mend it, and save it as UTF-8.") from None
 
 
 def _validate(values: dict[str, Any], origin: str) -> Settings:

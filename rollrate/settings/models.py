@@ -26,7 +26,7 @@ class NetworkSettings(Section):
     """Epochs without a better validation loss before training stops."""
     l1: float = Field(default=3e-4, ge=0)
     """Group lasso penalty on each input's weights into the first layer."""
-    ensemble: int = Field(default=1, ge=1, le=50)
+    ensemble: int = Field(default=3, ge=1, le=50)
     """Networks that are trained from different seeds and averaged."""
 
 

@@ -72,7 +72,7 @@ class ProjectionSettings(Section):
     long_run_months: int = Field(default=240, ge=12)
     """Months of history that long-run values are the mean of."""
     liquidation_rate: float | None = Field(default=None, gt=0, le=1)
-    """Monthly chance that a defaulted loan is liquidated, for a book with too few liquidations to show it."""
+    """Monthly chance that a defaulted loan is liquidated, in place of the reference's."""
     balloon_failure: float | None = Field(default=None, ge=0, le=1)
     """The chance that a current loan cannot pay its lump sum at maturity, in place of the book's own or 0.1."""
 
@@ -113,7 +113,7 @@ class LossSettings(Section):
     factor_correlation: float = Field(default=0.75, ge=0, le=1)
     """The correlation between any two of those factors."""
     min_liquidations: int = Field(default=10, ge=1)
-    """With fewer liquidations that have a known loss, severity and loss given default are assumed."""
+    """The liquidations that the reference severity counts for. With fewer, a severity is marked as assumed."""
     simulations: int = Field(default=100_000, ge=1_000)
     """Years simulated."""
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY, EarlierFits, build_backtest
+from rollrate.cashflows.backtest import BACKTEST, BACKTEST_ORIGINS, BACKTEST_SUMMARY, History, build_backtest
 from rollrate.cashflows.build import build_projection, roll_faults
 from rollrate.cashflows.plan import plan_projection
 from rollrate.cashflows.recoveries import RECOVERY_CURVES
-from rollrate.cashflows.severity import SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT, Severity, build_severity
+from rollrate.cashflows.severity import SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT, build_severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.tables import PROJECTION, PROJECTION_TABLES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
@@ -62,18 +63,23 @@ def projection(
     return build_projection(panel, plan, spread)
 
 
-@step("cash_flows", "back-testing the projection", [BACKTEST, BACKTEST_SUMMARY], title="back-test")
+@step(
+    "cash_flows",
+    "back-testing the projection",
+    [BACKTEST, BACKTEST_SUMMARY, BACKTEST_ORIGINS],
+    title="back-test",
+)
 def backtest(
     transition_task: TransitionTask,
     market: Market,
-    monthly_champion: Saved | None,
+    charge_offs: pl.DataFrame,
     monthly_training: Training | None,
     track: Tracker,
     spread: Spread,
 ) -> Frames:
     transition_task.facts.require(*EVERYTHING)
-    earlier = EarlierFits(monthly_training.cut, monthly_training.out_of_time) if monthly_training else None
+    origins = monthly_training.origins if monthly_training else None
     with track("backtest") as log:
-        frames = build_backtest(transition_task, market, monthly_champion, earlier, spread)
+        frames = build_backtest(History(transition_task, market, charge_offs, origins), spread)
         log.summary(frames, frames[BACKTEST_SUMMARY.name].filter(series="forecast"))
     return frames

@@ -4,9 +4,9 @@ import polars as pl
 
 from rollrate.capital.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
 from rollrate.capital.losses import build_losses
-from rollrate.capital.parameters import LossHistory, Projected, loss_parameters
+from rollrate.capital.parameters import LossHistory, Projected, loss_parameters, weighted
 from rollrate.capital.tables import LOSS_TABLES
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.macro.market import Market
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.tracking import Tracker
@@ -36,7 +36,8 @@ def losses(
     panel: Panel,
     market: Market,
     state_champion: Saved | None,
-    projection_loans: pl.LazyFrame,
+    projection_loans: pl.DataFrame,
+    scenarios: pl.DataFrame,
     commitments: pl.DataFrame,
     product_assumptions: pl.DataFrame,
     severity_model: Severity,
@@ -48,10 +49,10 @@ def losses(
     spread: Spread,
 ) -> Frames:
     panel.facts.require(*EVERYTHING)
-    baseline = projection_loans.filter(scenario="baseline").sort("loan_id").collect()
-    projected = Projected(baseline, commitments.filter(scenario="baseline"), product_assumptions)
+    expected = weighted(projection_loans, scenarios)
+    projected = Projected(expected, weighted(commitments, scenarios), product_assumptions)
     history = LossHistory(severity_model, severity_by_product, transitions_by_product)
     parameters = loss_parameters(
         panel, market, state_champion, projected, history, correlation_fit, settings, spread
     )
-    return build_losses(parameters, segments, baseline, panel.facts, settings.loss, settings.seed)
+    return build_losses(parameters, segments, expected, panel.facts, settings.loss, settings.seed)

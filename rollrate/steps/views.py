@@ -41,7 +41,8 @@ def panel(panel: Shards, loans: Shards, loan_terms: Shards, products: pl.DataFra
 
 
 def market(macro: pl.DataFrame, panel: Panel) -> Market:
-    return Market.of(macro, panel.terms, panel.facts)
+    homes = [name for name, each in panel.classes.items() if each.secured_on_home and not each.line]
+    return Market.of(macro, panel.terms, panel.facts, homes if len(panel.classes) > 1 else ())
 
 
 def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dict[str, Scenario]:

@@ -80,6 +80,14 @@ def us_economy() -> Economy:
     return Economy(US_REGIONS, _prices(US_REGIONS), unemployment, _monthly_rate())
 
 
+def calm_economy() -> Economy:
+    """Unemployment wavers about 4.5%, and house prices rise by about 3% a year. Rates are as in the other."""
+    years, places = MONTHS / 12, np.ones((len(US_REGIONS) + 1, 1))
+    prices = 100 * 1.03 ** (years - years[0]) * (1 + 0.01 * np.sin(years))
+    unemployment = 4.5 + 0.3 * np.sin(1.3 * years)
+    return Economy(US_REGIONS, (places * prices).round(2), (places * unemployment).round(1), _monthly_rate())
+
+
 def uk_economy() -> Economy:
     return Economy(UK_REGIONS, _prices(UK_REGIONS), _unemployment(UK_REGIONS), _monthly_rate() - 0.01)
 

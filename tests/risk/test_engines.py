@@ -11,7 +11,7 @@ from rollrate.basis import Basis
 from rollrate.cashflows.contracts import BALANCE, DUE, LANES, TERMS
 from rollrate.cashflows.engine import FLOWS, project
 from rollrate.cashflows.flow_kernels import expect, simulate
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import EVEN, NEVER, from_counts, from_speeds
 from rollrate.months import shift_month
 from rollrate.settings.risk import Assumptions

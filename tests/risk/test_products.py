@@ -12,7 +12,7 @@ from rollrate.capital.vasicek import portfolio_var
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, project
 from rollrate.cashflows.recoveries import completed, recovery_curve
-from rollrate.cashflows.severity import Severity
+from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import from_counts
 from rollrate.macro.indexes import index_named
 from rollrate.macro.series import INDEXES

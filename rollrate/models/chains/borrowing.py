@@ -16,6 +16,7 @@ from rollrate.models.chains.transitions import (
     with_next_state,
 )
 from rollrate.panel.panel import Panel
+from rollrate.panel.rows import following
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.panel.tables import PRODUCT
 from rollrate.products import LendingClass
@@ -28,7 +29,7 @@ _BORROWED_EVENTS = 5
 
 TRANSITIONS_BY_PRODUCT = Table(
     "transitions_by_product",
-    "Each product's transitions. A line of credit counts only while it owes something.",
+    "Each product's transitions, outside forbearance. A line of credit counts only while it owes something.",
     (PRODUCT, *TRANSITION),
     (
         Column("n", "count", "Moves seen."),
@@ -81,12 +82,22 @@ def owing(rows: pl.LazyFrame, loans: pl.LazyFrame) -> pl.LazyFrame:
     )
 
 
+def outside_forbearance(rows: pl.DataFrame) -> pl.DataFrame:
+    """Censors the moves of `with_next_state` that start or end in a plan. An agreed pause is no default."""
+    excused = (c("forbearance") | following("forbearance")).fill_null(False)
+    return rows.with_columns(to_state=pl.when(~excused).then("to_state"))
+
+
 def transitions_by_product(panel: Panel, until: date) -> pl.DataFrame:
     """The table, from the reports up to a month."""
     parts, product = [], c("product").fill_null(WHOLE_BOOK)
     for shard in panel.shards:
-        rows = shard.rows.filter(c("month") <= until).select("loan_id", "month", "state", "balance").collect()
-        moves = owing(with_next_state(rows, panel.facts.step).lazy(), shard.loans)
+        rows = shard.rows.filter(c("month") <= until).select(
+            "loan_id", "month", "state", "balance", "forbearance"
+        )
+        moves = owing(
+            outside_forbearance(with_next_state(rows.collect(), panel.facts.step)).lazy(), shard.loans
+        )
         parts.append(
             count_transitions(
                 moves.join(shard.loans.select("loan_id", product), on="loan_id").collect(), ["product"]

@@ -1,7 +1,8 @@
 """A model for each of a book's products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -45,27 +46,35 @@ def fit_each_product(fit: Fitter, outcomes: Sequence[str], split: Split) -> Mode
     """Fit each product apart. One with too few events gets its own rates, steadied by its peers'."""
     if len(split.classes) < 2 or split.train["product"].n_unique() < 2:
         return fit(split)
-    rows = {name: own for (name,), own in sorted(split.train.partition_by("product", as_dict=True).items())}
-    classes = {name: split.classes.get(name, split.lending) for name in rows}
-    totals = {name: outcome_totals(own, len(outcomes)) for name, own in rows.items()}
     parts, reasons = {}, []
-    for name, added in borrowed_counts(totals, classes, outcomes).items():
-        held_out = split.validation.filter(product=name)
-        fields = [field for field in split.fields if classes[name].secured_on_home or field not in _OF_HOMES]
+    for name, own in split.once(_splitter(tuple(outcomes))).items():
         try:
-            parts[name] = fit(
-                replace(
-                    split,
-                    train=rows[name],
-                    validation=held_out,
-                    fields=fields,
-                    lending=classes[name],
-                    borrowed=added,
-                )
-            )
+            parts[name] = fit(own)
         except TooLittleData as reason:
-            parts[name] = Rates.fit(rows[name], outcomes, added)
+            parts[name] = Rates.fit(own.train, outcomes, own.borrowed)
             reasons.append(f"{name}, {reason}")
     if len(reasons) == len(parts):
         raise TooLittleData(f"no product has enough: in {reasons[0]}")
     return ByProduct(outcomes=tuple(outcomes), parts=parts, other=Rates.fit(split.train, outcomes))
+
+
+@cache
+def _splitter(outcomes: tuple[str, ...]) -> Callable[[Split], dict[str, Split]]:
+    return partial(_by_product, outcomes)
+
+
+def _by_product(outcomes: tuple[str, ...], split: Split) -> dict[str, Split]:
+    rows = {name: own for (name,), own in sorted(split.train.partition_by("product", as_dict=True).items())}
+    classes = {name: split.classes.get(name, split.lending) for name in rows}
+    totals = {name: outcome_totals(own, len(outcomes)) for name, own in rows.items()}
+    return {
+        name: replace(
+            split,
+            train=rows[name],
+            validation=split.validation.filter(product=name),
+            fields=[f for f in split.fields if classes[name].secured_on_home or f not in _OF_HOMES],
+            lending=classes[name],
+            borrowed=added,
+        )
+        for name, added in borrowed_counts(totals, classes, outcomes).items()
+    }

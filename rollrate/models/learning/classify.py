@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
 from rollrate.models.learning.design import Design
-from rollrate.models.learning.model import Floats, softmax
-from rollrate.models.learning.network import Classifier, Network
+from rollrate.models.learning.model import Floats, Model, softmax
+from rollrate.models.learning.network import Classifier, Network, log_chances
 from rollrate.models.learning.rates import Rates, outcome_totals, state_codes
 from rollrate.models.learning.task import LEAST_PROBABILITY, Split
 from rollrate.settings.models import NetworkSettings
@@ -30,19 +30,24 @@ def fit_network(
     design: Design,
     outcomes: Sequence[str],
     settings: NetworkSettings,
+    base: Model,
     class_weights: Floats | None = None,
+    levelled: bool = False,
 ) -> Network:
-    """Class weights inflate an outcome's odds by its weight. Training expects that, and prediction leaves it out."""
+    """Learn what the base leaves out. If it is `levelled`, its totals for each state are right, and are kept.
+
+    Class weights inflate an outcome's odds by its weight. Training expects that, and prediction leaves it out.
+    """
     import torch
 
     from rollrate.models.learning.loop import train
 
-    offsets = base_offsets(split, outcomes)
+    offsets = base_offsets(split, outcomes) * (not levelled)
     boost = np.ones(len(outcomes)) if class_weights is None else class_weights
 
     def arrays(rows: pl.DataFrame) -> list[NDArray[Any]]:
         outcome = rows["outcome"].to_numpy()
-        expected = (offsets + np.log(boost))[state_codes(rows)]
+        expected = (offsets + np.log(boost))[state_codes(rows)] + log_chances(base, rows)
         return [
             np.ascontiguousarray(design.matrix(rows)),
             rows["weight"].to_numpy() * boost[outcome],
@@ -60,23 +65,24 @@ def fit_network(
     network = Network(
         outcomes=tuple(outcomes),
         design=design,
-        ranges=design.ranges,
+        ranges=design.ranges | base.ranges,
+        base=base,
         offsets=offsets,
         members=members,
         history=fits[0][1],
     )
-    return calibrate(network, split)
+    return calibrate(network, split, levelled)
 
 
-def calibrate(model: C, split: Split) -> C:
+def calibrate(model: C, split: Split, levelled: bool = False) -> C:
     """Set the temperature on the validation loans, then the offsets that give each state its observed rates."""
     rows = pl.concat([split.validation, split.train])
     scores = np.concatenate([model.scores(model.design.matrix(batch)) for batch in rows.iter_slices(50_000)])
     states, outcome, weights = state_codes(rows), rows["outcome"].to_numpy(), rows["weight"].to_numpy()
-    held = slice(len(split.validation))
+    held, base = slice(len(split.validation)), log_chances(model.base, rows)
 
     def validation_loss(temperature: float) -> float:
-        predicted = softmax(scores[held] / temperature + model.offsets[states[held]])
+        predicted = softmax(scores[held] / temperature + model.offsets[states[held]] + base[held])
         chances = np.take_along_axis(predicted, outcome[held, None], 1)[:, 0]
         return -float(np.average(np.log(chances.clip(LEAST_PROBABILITY)), weights=weights[held]))
 
@@ -84,8 +90,12 @@ def calibrate(model: C, split: Split) -> C:
         minimize_scalar(validation_loss, bounds=(0.7, 10), method="bounded", options={"xatol": 0.01}).x
     )
     observed, offsets = outcome_totals(rows, len(model.outcomes)), model.offsets.copy()
+    if levelled:
+        observed = np.array(
+            [weights[states == state] @ np.exp(base[states == state]) for state in range(len(observed))]
+        )
     for state in np.flatnonzero(observed.any(axis=1)):
-        odds, mass = softmax(scores[states == state] / temperature), weights[states == state]
+        odds, mass = softmax((scores / temperature + base)[states == state]), weights[states == state]
         # Iterative scaling: each pass moves every outcome's total to the observed one.
         factors = np.exp(offsets[state])
         for _ in range(50):

@@ -16,6 +16,8 @@ _RARE_LEVEL = 0.005
 _BUCKETS = 25
 # Not a column: the month of the year, recovered from the features that hold it.
 CALENDAR_MONTH = "calendar_month"
+BASELINE = "baseline "
+"""Before a field's name, its value under the baseline scenario. Outside a projection that is the field itself."""
 
 Matrix = NDArray[np.float32]
 
@@ -32,8 +34,8 @@ class Term(Data):
     """The number that a `rated` category takes for each of its levels."""
     fill: float = 0.0
     """What stands in for a missing value, or for a level with no rate."""
-    when: tuple[str, float] | None = None
-    """A ramp counts only for rows where this other field has this value."""
+    when: tuple[str, float] | tuple[str, float, float] | None = None
+    """A ramp counts only for rows where this other field has this value, or lies between these."""
     centre: float = 0.0
     scale: float = 1.0
 
@@ -47,11 +49,22 @@ class Term(Data):
             "rated": "rate of its level",
             "missing": "missing",
         }[self.form]
-        return f"{self.field}: {detail}" + (f", if {self.when[0]} is {self.when[1]:g}" if self.when else "")
+        values = " to ".join(f"{value:g}" for value in self.when[1:]) if self.when else ""
+        return f"{self.field}: {detail}" + (f", if {self.when[0]} is {values}" if self.when else "")
+
+    def applies(self, rows: pl.DataFrame) -> NDArray[np.bool_]:
+        if self.when is None:
+            return np.ones(len(rows), bool)
+        values = numbers(rows, self.when[0])
+        return (values >= self.when[1]) & (values <= self.when[1:][-1])
 
     @property
     def columns(self) -> list[str]:
-        own = ["month_sin", "month_cos"] if self.field == CALENDAR_MONTH else [self.field]
+        own = (
+            ["month_sin", "month_cos"]
+            if self.field == CALENDAR_MONTH
+            else [self.field.removeprefix(BASELINE)]
+        )
         return own + ([self.when[0]] if self.when else [])
 
 
@@ -60,7 +73,7 @@ def numbers(rows: pl.DataFrame, field: str) -> Floats:
     if field == CALENDAR_MONTH:
         turns = np.arctan2(numbers(rows, "month_sin"), numbers(rows, "month_cos")) / (2 * np.pi)
         return (np.rint(turns * 12) - 1) % 12 + 1
-    return rows[field].cast(pl.Float64).to_numpy()
+    return rows[field.removeprefix(BASELINE)].cast(pl.Float64).to_numpy()
 
 
 class Design(Data):
@@ -142,7 +155,7 @@ class Design(Data):
                 yield ((values >= term.low) & (values < term.high)).view(np.int8)
             else:
                 ramp = np.where(np.isnan(values), term.fill, values).clip(term.low, term.high) - term.low
-                yield ramp * (field(term.when[0]) == term.when[1]) if term.when else ramp
+                yield ramp * term.applies(rows) if term.when else ramp
 
 
 def usable(rows: pl.DataFrame, fields: Iterable[str], sparse: Sequence[str] = ()) -> list[str]:

@@ -94,6 +94,8 @@ class Saved(Data):
     """Its version in the registry."""
     revisions: dict[str, int] = {}
     """The version of each feature that was past its first when the model was trained."""
+    method: str = ""
+    """Its task's `method` then."""
 
 
 def softmax(scores: NDArray[Any]) -> Floats:

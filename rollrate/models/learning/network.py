@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rollrate.models.learning.design import Design, Matrix
-from rollrate.models.learning.model import Array, Data, Floats, Model, softmax
+from rollrate.models.learning.model import AnyModel, Array, Data, Floats, Model, softmax
 from rollrate.models.learning.rates import state_codes
 from rollrate.models.solvers.blas import one_thread
 
@@ -33,23 +33,28 @@ class Stack(Data):
 
 
 class Classifier(Model):
-    """Probabilities are the softmax of a model's scores over its temperature, plus its state's offsets."""
+    """The softmax of scores over its temperature, plus its state's offsets and the log of its base's probabilities."""
 
     design: Design
     offsets: Array
     temperature: float = 1.0
+    base: AnyModel | None = None
+    """A linear model that it corrects, and that alone reads the signed inputs."""
 
     @property
     def inputs(self) -> list[str]:
-        return list(dict.fromkeys(["state", *self.design.inputs]))
+        return list(dict.fromkeys(["state", *self.design.inputs, *(self.base.inputs if self.base else ())]))
 
     def scores(self, x: Matrix) -> NDArray[Any]:
         raise NotImplementedError
 
     def _predict(self, rows: pl.DataFrame) -> Floats:
-        return softmax(
-            self.scores(self.design.matrix(rows)) / self.temperature + self.offsets[state_codes(rows)]
-        )
+        scores = self.scores(self.design.matrix(rows)) / self.temperature
+        return softmax(scores + self.offsets[state_codes(rows)] + log_chances(self.base, rows))
+
+
+def log_chances(base: Model | None, rows: pl.DataFrame) -> Floats:
+    return np.log(base.predict(rows).clip(1e-30)) if base else np.zeros((len(rows), 1))
 
 
 class Network(Classifier):

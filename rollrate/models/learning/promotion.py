@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.errors import InputError
-from rollrate.features.catalogue import revisions
+from rollrate.features.catalogue import reference_features, revisions
 from rollrate.models.learning.model import Model, Saved
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Split, Task
@@ -35,9 +35,6 @@ class Judge:
 
     def _loss(self, model: Model, rows: pl.DataFrame) -> float:
         return float(np.average(self.task.losses(rows, model.predict(rows)), weights=rows["weight"]))
-
-    def best(self, models: dict[str, Model]) -> str:
-        return min(models, key=lambda name: self._loss(models[name], self.rows))
 
     def calibration(self, model: Model) -> Verdict:
         actual, predicted = self.task.actuals(self.latest), model.predict(self.latest)
@@ -71,11 +68,14 @@ def objection(task: Task, split: Split, saved: Saved) -> str | None:
     """Say why a registered model cannot serve this book, if it cannot."""
     if saved.cut_off > f"{task.facts.cut_off:%Y-%m}":
         return f"version {saved.version} was trained on months after the cut-off"
-    available = {"state", *(field for field in split.fields if split.train[field].count())}
+    offered = (*split.fields, *(field for field in reference_features() if field in split.train))
+    available = {"state", *(field for field in offered if split.train[field].count())}
     if lacking := [field for field in saved.model.inputs if field not in available]:
         return f"version {saved.version} needs {', '.join(lacking)}, which the book no longer gives"
     if revised := [f for f in saved.model.inputs if saved.revisions.get(f) != revisions().get(f)]:
         return f"version {saved.version} was trained on another definition of {', '.join(revised)}"
+    if saved.method != task.method() and task.name not in task.settings.registry.pin:
+        return f"version {saved.version} was fitted under another reference or method"
     return None
 
 
@@ -98,7 +98,9 @@ def settle(
         assert incumbent is not None
         return incumbent, "The standing champion scored this run, without retraining."
     if incumbent is None:
-        registry.promote(challenger, decision := "The first champion: it has the least validation loss.")
+        registry.promote(
+            challenger, decision := "The first champion: no other kind did clearly better on later months."
+        )
         return challenger, decision
     if fault := objection(task, split, incumbent):
         # A look back at an earlier month must not unseat the model that the present rests on.

@@ -31,7 +31,8 @@ class Scorer:
     def __init__(self, task: Task, cut: date | None) -> None:
         self.task = task
         where = {name: c("sample") == name for name in ("validation", "test")}
-        where |= {"out_of_time": c("month") > cut} if cut else {}
+        # The validation loans' later months choose the champion, so they cannot also judge it.
+        where |= {"out_of_time": (c("month") > cut) & (c("sample") != "validation")} if cut else {}
         self.samples = {name: rows for name, test in where.items() if len(rows := task.draw(test))}
         self._rivals: dict[str, Floats] = {}
         self._resamplers: dict[tuple[str, Any], Resampler] = {}

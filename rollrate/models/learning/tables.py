@@ -86,6 +86,22 @@ INPUT_DRIFT = Table(
         Column("drifted", "flag", "An origination field has moved past registry.max_drift, beyond chance."),
     ),
 )
+MODEL_CHOICE = Table(
+    "model_choice",
+    "How a training chose its challenger: each kind against the best of the simpler ones, on validation loans.",
+    (TASK, MODEL),
+    (
+        Column("rival", "text", "That simpler kind."),
+        Column(
+            "later",
+            "flag",
+            "Whether they were scored on months after their fits. A short history may have none.",
+        ),
+        Column("gain", "fraction", "How far its loss is below the rival's."),
+        Column("standard_error", "fraction", "The gain's, by loan or by quarter, whichever is greater."),
+        Column("taken", "flag", "Whether the gain exceeds that."),
+    ),
+)
 CHAMPIONS = Table(
     "champions",
     "The model that each task's results rest on.",
@@ -111,7 +127,7 @@ MONTHLY_MODEL = _champion_table(
     "monthly_model", "forecasts each loan's next state, and drives the cash flows"
 )
 STATE_MODEL = _champion_table(
-    "state_model", "forecasts each loan's next 12 months, and gives capital its PDs"
+    "state_model", "forecasts each loan's next 12 months, as a cross-check on the PDs"
 )
 PREPAYMENT_MODEL = _champion_table("prepayment_model", "forecasts each pool's prepayments a month ahead")
 
@@ -124,4 +140,5 @@ VALIDATION = (
     MODEL_FIT,
     MODEL_HISTORY,
     INPUT_DRIFT,
+    MODEL_CHOICE,
 )

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -19,6 +21,7 @@ from rollrate.settings import Settings
 from rollrate.tables import EXTRA
 
 c = pl.col
+T = TypeVar("T")
 # An outcome that a model calls impossible costs as much as one that it gave this chance.
 LEAST_PROBABILITY = 1e-6
 _SCORED_ROWS = 600_000
@@ -37,6 +40,16 @@ class Split:
     """Each product's class."""
     borrowed: Floats | None = None
     """For the rows of one product among several, the counts by state and outcome that it takes from its peers."""
+
+    @cached_property
+    def _made(self) -> dict[Any, Any]:
+        return {}
+
+    def once(self, make: Callable[["Split"], T]) -> T:
+        """What a function makes of this split. Several models that rest on one fit then share it."""
+        if make not in self._made:
+            self._made[make] = make(self)
+        return self._made[make]
 
     def require_events(self, event: pl.Expr, what: str) -> None:
         """Loans are counted and not rows, since one loan's months say much the same."""
@@ -70,7 +83,9 @@ class Task(ABC):
     """Rows are thinned evenly within each combination of these."""
     loss_name = "log_loss"
     fitters: Mapping[str, Fitter]
-    """By name. The first is the simplest rival."""
+    """By name, from the simplest up."""
+    origins: tuple[float, ...] = (0.8,)
+    """The shares of the labelled rows after which models are fitted and tried. The last is the out-of-time cut."""
 
     def __init__(
         self, facts: Facts, settings: Settings, classes: Mapping[str, LendingClass] | None = None
@@ -88,6 +103,10 @@ class Task(ABC):
     @abstractmethod
     def candidates(self) -> list[str]:
         """The fields that models may use, besides the book's own."""
+
+    def method(self) -> str:
+        """What its models are held to, besides their rows. One that was fitted under another is replaced."""
+        return ""
 
     def fields(self, rows: pl.DataFrame) -> list[str]:
         extras = [name for name in rows.columns if name.startswith(EXTRA)]
@@ -129,8 +148,8 @@ class Task(ABC):
         weights = counts.select(
             *strata, thinning=(c("len") / _ceiling(counts["len"].to_numpy(), most)).clip(1)
         )
-        # A hash, so that the draw does not depend on shards or on the order of rows.
-        chance = pl.struct(self.unit, "month").hash(self.settings.seed) / 2.0**64
+        # A hash, so that the draw does not depend on shards, the order of rows or the seed.
+        chance = pl.struct(self.unit, "month").hash(0) / 2.0**64
         kept = (
             s.join(weights.lazy(), on=strata).filter(chance * c("thinning") <= 1).collect() for s in shards
         )
@@ -154,11 +173,16 @@ class Task(ABC):
             )
         return Split(train, validation, self.fields(train), self.settings, self.facts.lending, self.classes)
 
-    def out_of_time_cut(self) -> date:
-        """The month that leaves the last fifth of the labelled rows after it."""
+    def origin_months(self) -> list[date]:
+        """The months that leave each of the `origins` behind them, without repeats."""
         counts = pl.concat(shard.group_by("month").len().collect() for shard in self.labelled())
         months = counts.group_by("month").sum().sort("month")
-        return months.filter(c("len").cum_sum() >= 0.8 * c("len").sum())["month"][0]
+        return sorted(
+            {
+                months.filter(c("len").cum_sum() >= share * c("len").sum())["month"][0]
+                for share in self.origins
+            }
+        )
 
 
 def log_losses(rows: pl.DataFrame, predicted: Floats) -> Floats:

@@ -10,9 +10,10 @@ from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import revisions
 from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.model import AnyModel, Data, Model, Saved
+from rollrate.models.learning.origins import Comparison, Origin, compare, fitted_at, winner, with_choice
 from rollrate.models.learning.promotion import Judge, objection, settle
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
-from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
+from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, MODEL_CHOICE, VALIDATION
 from rollrate.models.learning.task import Split, Task
 from rollrate.models.learning.tracking import Registry, Tracker
 from rollrate.notes import note
@@ -21,7 +22,7 @@ from rollrate.settings.base import flatten
 from rollrate.tables import Frames
 
 # A change to any of these makes the stored models the answer to another question.
-_DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping", "products"}
+_DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping", "products", "reference"}
 
 
 class Training(Data):
@@ -35,6 +36,15 @@ class Training(Data):
     fingerprint: str
     runs: dict[str, str]
     """The id of each model's logged fit. It is empty once the training is reused, so that none challenges twice."""
+    earlier: list[Origin] = []
+    """The fits at the origins before the out-of-time cut."""
+    chosen_at_cut: str = ""
+    comparisons: list[Comparison] = []
+
+    @property
+    def origins(self) -> list[Origin]:
+        last = Origin(month=self.cut, models=self.out_of_time, chosen=self.chosen_at_cut)
+        return [origin for origin in (*self.earlier, last) if origin.chosen]
 
     def holds(self, model: Model) -> bool:
         return model.model_dump_json() in {each.model_dump_json() for each in self.models.values()}
@@ -75,14 +85,15 @@ def run_task(
         with track(f"{task.name} scoring") as log:
             log.metrics(_metrics(scores, by_model=True))
     else:
-        scorer = Scorer(task, cut := task.out_of_time_cut())
-        training, scores = _train(task, split, cut, scorer, track, key)
+        months = task.origin_months()
+        scorer = Scorer(task, months[-1])
+        training, scores = _train(task, split, months, scorer, track, key)
     for reason in training.skipped:
         note("skipped", reason)
 
     judge, challenger = Judge(task, scorer.samples["validation"]), None
     if training.runs:
-        name = judge.best(training.models)
+        name = winner(training.models, training.comparisons)
         challenger = registry.register(training.runs[name], as_saved(task, name, training.models[name]))
     champion, decision = settle(judge, split, registry, challenger, incumbent)
     if not training.holds(champion.model):
@@ -98,6 +109,13 @@ def run_task(
             "champions": pl.DataFrame(
                 [row + judge.calibration(champion.model)], schema=CHAMPIONS.schema, orient="row"
             ),
+            "model_choice": pl.DataFrame(
+                [
+                    {"task": task.name, "taken": each.wins, "standard_error": each.error} | each.model_dump()
+                    for each in training.comparisons
+                ],
+                schema=MODEL_CHOICE.schema,
+            ),
             "input_drift": INPUT_DRIFT.conform(drift.with_columns(task=pl.lit(task.name))),
         }
     )
@@ -111,9 +129,10 @@ def run_task(
 
 
 def _train(
-    task: Task, split: Split, cut: date, scorer: Scorer, track: Tracker, key: str
+    task: Task, split: Split, months: list[date], scorer: Scorer, track: Tracker, key: str
 ) -> tuple[Training, list[Frames]]:
-    """Fit each model twice: on all the training loans, and on what was known at the out-of-time cut."""
+    """Fit each model on all the training loans, and as of each origin. The last is the out-of-time cut."""
+    cut = months[-1]
     models, out_of_time, runs, scores, skipped, reasons = {}, {}, {}, [], [], []
     earlier: Split | None = None
     for name, fit in task.fitters.items():
@@ -144,7 +163,17 @@ def _train(
             skipped.append(f"{subject} was skipped: {reason}.")
     if len(models) < 2:
         raise reasons[0]
+    origins = [
+        *(fitted_at(task, month, models) for month in months[:-1]),
+        Origin(month=cut, models=out_of_time),
+    ]
+    validation = scorer.samples["validation"]
+    for place, origin in enumerate(origins):
+        origins[place] = with_choice(task, validation, origin, origins[:place])
     training = Training(
+        earlier=origins[:-1],
+        chosen_at_cut=origins[-1].chosen,
+        comparisons=compare(task, validation, models, origins, task.facts.cut_off),
         models=models,
         out_of_time=out_of_time,
         cut=cut,
@@ -159,7 +188,12 @@ def _train(
 def as_saved(task: Task, name: str, model: Model) -> Saved:
     """A model just fitted to the task, with what must be known to use it later."""
     return Saved(
-        task=task.name, name=name, model=model, cut_off=f"{task.facts.cut_off:%Y-%m}", revisions=revisions()
+        task=task.name,
+        name=name,
+        model=model,
+        cut_off=f"{task.facts.cut_off:%Y-%m}",
+        revisions=revisions(),
+        method=task.method(),
     )
 
 

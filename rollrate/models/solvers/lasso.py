@@ -51,6 +51,7 @@ def lasso_path(
     *,
     offset: ArrayLike | None = None,
     penalty_factors: ArrayLike | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
     names: Sequence[str] | None = None,
     steps: int = 30,
     smallest: float = 1e-3,
@@ -60,7 +61,8 @@ def lasso_path(
 
     Input is checked at once, and each fit is made only when it is asked for. Columns are not rescaled,
     so standardise them first. The intercept and columns of factor 0 are not penalised, and must pass the
-    checks of `fit_logit`. A constant column gets coefficient 0.
+    checks of `fit_logit`. A constant column gets coefficient 0. `bounds` are the least and greatest value of each
+    penalised coefficient, and must allow 0.
 
     By default there are `steps` penalties, falling geometrically from the least that keeps every
     penalised coefficient at 0 to `smallest` times that. `tolerance` bounds the estimated distance of each
@@ -74,7 +76,11 @@ def lasso_path(
     if steps < 1 or not 0 < smallest < 1 or not tolerance > 0:
         raise ValueError("steps and tolerance must be positive, and smallest must lie between 0 and 1.")
 
-    solver = _Solver(rows, factors, tolerance)
+    lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), width) for bound in bounds)
+    if not ((lower <= 0) & (upper >= 0) & ((factors > 0) | (np.isinf(lower) & np.isinf(upper)))).all():
+        raise ValueError("Bounds must allow 0, and an unpenalised column can have none.")
+
+    solver = _Solver(rows, factors, _Box(np.r_[-np.inf, lower], np.r_[np.inf, upper]), tolerance)
     if penalties is None:
         largest = solver.largest_penalty()
         path = largest * np.geomspace(1, smallest, steps if largest else 1)
@@ -98,6 +104,17 @@ class _Point(NamedTuple):
     loss: float
     gradient: Floats
     curvatures: Floats  # of the loss in each row's log odds
+
+
+class _Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+    def pulls(self, point: Floats, gradient: Floats, costs: Floats) -> Floats:
+        """How fast the objective falls along each parameter, signed by the direction; 0 at its best."""
+        up = (-gradient - np.where(point < 0, -costs, costs)) * (point < self.upper)
+        down = (gradient - np.where(point > 0, -costs, costs)) * (point > self.lower)
+        return np.asarray(up.clip(0) - down.clip(0))
 
 
 class _Loss:
@@ -152,8 +169,8 @@ class _Solver:
     """Holds the last solution and the Hessian, from which the next penalty starts."""
 
     @one_thread()
-    def __init__(self, rows: Rows, factors: Floats, tolerance: float) -> None:
-        self.loss = _Loss(rows)
+    def __init__(self, rows: Rows, factors: Floats, box: _Box, tolerance: float) -> None:
+        self.loss, self.box = _Loss(rows), box
         self.factors = np.r_[0, factors]
         self.usable = np.r_[True, self.loss.varies]
         self.point = self.loss.at(self._unpenalised_fit(rows))
@@ -176,7 +193,7 @@ class _Solver:
 
     def largest_penalty(self) -> float:
         """The least penalty at which no penalised column enters; 0 if none would at any penalty."""
-        pulls = np.abs(self.point.gradient)
+        pulls = np.abs(self.box.pulls(self.point.parameters, self.point.gradient, 0 * self.factors))
         pulling = self.usable & (self.factors > 0) & (pulls > 1e-9 * self.scales)
         return float(np.max(pulls[pulling] / self.factors[pulling], initial=0))
 
@@ -185,7 +202,7 @@ class _Solver:
         costs = penalty * self.factors
         for number in range(1, _MAX_STEPS + 1):
             start, _, gradient, _ = self.point
-            target = _quadratic_lasso(self.hessian, gradient, start, costs, self.usable)
+            target = _quadratic_lasso(self.hessian, gradient, start, costs, self.usable, self.box)
             promised = -(gradient @ (target - start) + costs @ (np.abs(target) - np.abs(start)))
             if promised <= self.slack and self._stationary(costs):
                 slopes = start[1:].copy()
@@ -197,9 +214,7 @@ class _Solver:
     def _stationary(self, costs: Floats) -> bool:
         """The optimality conditions, which hold or fail whatever the errors of the carried Hessian."""
         parameters, _, gradient, _ = self.point
-        excess = np.where(
-            parameters == 0, np.abs(gradient) - costs, np.abs(gradient + costs * np.sign(parameters))
-        )
+        excess = np.abs(self.box.pulls(parameters, gradient, costs))
         return bool((excess / self.scales)[self.usable].max() <= np.sqrt(self.slack) / 3)
 
     def _step(self, target: Floats, costs: Floats, promised: float) -> bool:
@@ -224,32 +239,33 @@ class _Solver:
 
 
 def _quadratic_lasso(
-    hessian: Floats, gradient: Floats, start: Floats, costs: Floats, usable: NDArray[np.bool_]
+    hessian: Floats, gradient: Floats, start: Floats, costs: Floats, usable: NDArray[np.bool_], box: _Box
 ) -> Floats:
     """Minimise gradient · d + d · hessian · d ÷ 2 + costs · |start + d|, and return start + d.
 
     With the signs of the nonzero parameters held, the problem is linear. Go to its solution, or stop and
-    drop the first parameter that reaches 0 on the way. At the solution, admit the column that pulls most.
+    hold the first parameter that reaches 0 or a bound on the way. At the solution, admit the column that pulls most.
     """
     point, signs = start.copy(), np.sign(start)
-    active = usable & ((start != 0) | (costs == 0))
+    active = usable & ((start != 0) | (costs == 0)) & (start > box.lower) & (start < box.upper)
     scales = np.sqrt(hessian.diagonal())
     for _ in range(50 * len(start)):
         slope = gradient + hessian @ (point - start) + costs * signs
         move = np.zeros(len(start))
         move[active] = -np.linalg.solve(hessian[np.ix_(active, active)], slope[active])
-        crossing = np.flatnonzero(active & (costs > 0) & (signs * (point + move) < 0))
+        walls = np.where((costs > 0) & (signs * move < 0), 0, np.where(move > 0, box.upper, box.lower))
+        crossing = np.flatnonzero(active & (np.abs(move) > np.abs(walls - point)))
         if crossing.size:
-            lengths = -point[crossing] / move[crossing]
+            lengths = (walls - point)[crossing] / move[crossing]
             first = crossing[lengths.argmin()]
             point += lengths.min() * move
-            point[first], signs[first], active[first] = 0, 0, False
+            point[first], active[first] = walls[first], False
             continue
         point += move
-        pulls = gradient + hessian @ (point - start)
-        excess = np.where(usable & ~active, (np.abs(pulls) - costs) / scales, 0)
+        pulls = box.pulls(point, gradient + hessian @ (point - start), costs)
+        excess = np.where(usable & ~active, np.abs(pulls) / scales, 0)
         if excess.max() <= 1e-10:
             return point
         entering = excess.argmax()
-        signs[entering], active[entering] = -np.sign(pulls[entering]), True
+        signs[entering], active[entering] = np.sign(point[entering] or pulls[entering]), True
     raise NotConverged("the lasso could not settle on a set of inputs", "look for nearly collinear ones")

@@ -1,35 +1,25 @@
-"""A sparse multinomial logit for each live state.
+"""A multinomial logit for each live state. With no terms of its own, it is a matrix that responds to the economy.
 
-Each common move is fitted as a binary logit against staying put, with its own lasso-selected inputs. Its
-probability is its odds over 1 plus the sum of all the moves' odds. Rare moves keep their observed rate.
+A move's probability is its odds over 1 plus the sum of all the moves' odds.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy.stats import chi2
 
-from rollrate.errors import TooLittleData
-from rollrate.models.learning.design import Design, Matrix
-from rollrate.models.learning.measures import auc
+from rollrate.models.learning.design import Design
 from rollrate.models.learning.model import Array, Data, Floats, Model, softmax
-from rollrate.models.learning.rates import Rates, state_codes
-from rollrate.models.learning.task import Split
+from rollrate.models.learning.rates import state_codes
+from rollrate.models.reference.levels import Levels
+from rollrate.models.reference.response import Response
 from rollrate.models.solvers.blas import one_thread
-from rollrate.models.solvers.lasso import LassoFit, lasso_path
-from rollrate.models.transition.terms import candidate_terms
 from rollrate.panel.states import CHAIN, LIVE
-from rollrate.progress import progress
 
-c = pl.col
-# Stays beyond this many for each move add little, so they are thinned further.
-_STAYS_PER_MOVE = 25
-_WORSE_STEPS = 3
-# A field is dropped if it moves the log odds by less than this many standard errors, each 1 ÷ √events.
-_NOISE_FLOOR = 2.5
-_FALSE_FIELDS = 0.001
+_SCALINGS = 200
+# Added to a count for its sampling error, which would otherwise have no bound for a move that was all but never seen.
+_HALF_A_MOVE = 0.5
 
 
 class Equation(Data):
@@ -38,147 +28,159 @@ class Equation(Data):
     start: int
     end: int
     """Places in `CHAIN`."""
-    intercept: float
+    intercept: float = 0.0
     coefficients: Array
     """For each term of the design, per standard deviation."""
-    path: list[tuple[float, int, float]]
+    path: list[tuple[float, int, float]] = []
     """Each penalty tried, its number of terms, and its validation score."""
-    penalty: float
+    penalty: float = 0.0
+    errors: Array = np.zeros((0, 0))
+    """The intercept and the coefficients × independent errors of unit variance: the doubt about the slopes."""
+    shares: tuple[float, float] = (0.0, 0.0)
+    """How much of the reference's default and prepayment responses it takes."""
 
 
 class MonthlyLogit(Model):
     kind: str = "monthly_logit"
     design: Design
     moves: list[Equation]
-    """The modelled transitions. Stored models hold this name."""
+    """The transitions that have odds. Stored models hold this name."""
     reference: list[int]
     """For each live state, the outcome that moves are measured against."""
-    fixed: Array
-    """The rates of the moves that are not modelled, with a row for each live state."""
+    fixed: Array = np.zeros((len(LIVE), len(CHAIN)))
+    """Chances that are set aside before the odds share the rest. Only the first release's models have any."""
+    response: Response = Response(weights=np.zeros((0, 2)))
+    """The reference's, for default and for prepayment."""
+    usual: Array = np.zeros((len(LIVE), 2))
+    """Its mean over each state's history."""
+    counts: Array = np.full((len(LIVE), len(CHAIN)), 1e12)
+    """The moves that the intercepts rest on."""
 
     @property
     def inputs(self) -> list[str]:
-        return ["state", *self.design.inputs]
+        return ["state", *self.whole_design.inputs]
+
+    @property
+    def whole_design(self) -> Design:
+        return Design(terms=[*self.design.terms, *self.response.design.terms])
+
+    @property
+    def weights(self) -> Floats:
+        """The whole design's terms × moves."""
+        columns = [np.append(move.coefficients, self.response.weights @ move.shares) for move in self.moves]
+        return np.reshape(columns, (len(self.moves), len(self.whole_design.terms))).T
+
+    def leaving(self, states: Collection[int]) -> Self:
+        """Only its moves from these states."""
+        return self.model_copy(update={"moves": [move for move in self.moves if move.start in states]})
+
+    def _log_odds(self, states: np.ndarray, scores: Floats) -> Floats:
+        log_odds = np.full((len(states), len(CHAIN)), -np.inf)
+        log_odds[np.arange(len(states)), np.take(self.reference, states)] = 0
+        for move, score in zip(self.moves, scores.T, strict=True):
+            starts = states == move.start
+            log_odds[starts, move.end] = move.intercept + score[starts]
+        return log_odds
 
     @one_thread()
+    def _scores(self, rows: pl.DataFrame) -> Floats:
+        weights, design = self.weights.astype(np.float32), self.whole_design
+        parts = [design.matrix(batch) @ weights for batch in rows.iter_slices(50_000)]
+        return np.vstack([np.empty((0, len(self.moves))), *parts])
+
     def _predict(self, rows: pl.DataFrame) -> Floats:
-        states, x = state_codes(rows), self.design.matrix(rows)
-        log_odds = np.full((len(rows), len(CHAIN)), -np.inf)
-        log_odds[np.arange(len(rows)), np.take(self.reference, states)] = 0
-        for move in self.moves:
-            starts = states == move.start
-            log_odds[starts, move.end] = move.intercept + (x @ move.coefficients)[starts]
+        states = state_codes(rows)
         fixed = self.fixed[states]
-        return fixed + softmax(log_odds) * (1 - fixed.sum(axis=1, keepdims=True))
+        return fixed + softmax(self._log_odds(states, self._scores(rows))) * (
+            1 - fixed.sum(axis=1, keepdims=True)
+        )
+
+    def redrawn(self, random: np.random.Generator, strength: float) -> Self:
+        """Another model that the same evidence allows, whose reference response is `strength` times as strong."""
+        levels, moves = random.normal(size=self.counts.shape) / np.sqrt(self.counts + _HALF_A_MOVE), []
+        for move in self.moves:
+            errors = np.zeros(1 + len(move.coefficients))
+            if move.errors.size:
+                errors = move.errors @ random.normal(size=move.errors.shape[1])
+            level = levels[move.start, move.end] - levels[move.start, self.reference[move.start]]
+            pivot = (strength - 1) * self.usual[move.start] @ move.shares
+            changes = {
+                "intercept": move.intercept + errors[0] + level - pivot,
+                "coefficients": move.coefficients + errors[1:],
+                "shares": tuple(strength * share for share in move.shares),
+            }
+            moves.append(move.model_copy(update=changes))
+        return self.model_copy(update={"moves": moves})
 
 
-def fit_monthly_logit(split: Split) -> MonthlyLogit:
-    design = Design.fit(split.train, candidate_terms(split))
-    if not design.terms:
-        raise TooLittleData("no input varies between loans")
-    fixed = Rates.fit(split.train, CHAIN, split.borrowed).table
-    moves, reference, reasons = [], [], []
-    for start in range(len(LIVE)):
-        common = []
-        for end in np.argsort(-fixed[start], kind="stable"):
-            try:
-                split.require_events(
-                    (c("state") == LIVE[start]) & (c("outcome") == end),
-                    f"moved from {LIVE[start]} to {CHAIN[end]}",
-                )
-                common.append(int(end))
-            except TooLittleData as reason:
-                reasons.append(reason)
-                break
-        # Where loans never stay, as in a book that rolls or cures each month, the commonest move stands in.
-        reference.append(start if start in common else int(fixed[start].argmax()))
-        for end in common:
-            if end != reference[-1]:
-                progress(f"logit for {LIVE[start]} to {CHAIN[end]}")
-                moves.append(_fit_transition(split, design, start, end, reference[-1]))
-        fixed[start, [*common, reference[-1]]] = 0
-    if not moves:
-        raise reasons[0]
-    used = np.flatnonzero(np.any([move.coefficients != 0 for move in moves], axis=0))
-    moves = [
-        move.model_copy(update={"coefficients": move.coefficients[used].astype(np.float32)}) for move in moves
-    ]
-    kept = design.keep(used)
-    ranges = {field: span for field, span in design.ranges.items() if field in kept.inputs}
-    return MonthlyLogit(
-        outcomes=CHAIN, design=kept, moves=moves, reference=reference, fixed=fixed, ranges=ranges
-    )
+def levelled(
+    rows: pl.DataFrame,
+    levels: Levels,
+    response: Response,
+    shares: Floats,
+    design: Design = Design(terms=[]),  # noqa: B008  (It is frozen.)
+    fitted: Mapping[tuple[int, int], Equation] = {},
+    reference: list[int] | None = None,
+) -> MonthlyLogit:
+    """The logit that expects the moves in `levels`: the book's own over `rows`, and the prior's in usual conditions.
 
-
-def _pair(
-    rows: pl.DataFrame, design: Design, start: int, end: int, stay: int, seed: int
-) -> tuple[Matrix, Floats, Floats]:
-    """Inputs, outcomes and weights of the rows that made this move or stayed."""
-    rows = rows.filter(c("state") == LIVE[start], c("outcome").is_in([end, stay]))
-    moved = (rows["outcome"] == end).to_numpy()
-    thinning = np.where(moved, 1, max(1, (~moved).sum() / max(20_000, _STAYS_PER_MOVE * moved.sum())))
-    kept = np.random.default_rng(seed).random(len(rows)) * thinning <= 1
-    x = np.ascontiguousarray(design.matrix(rows.filter(kept)))
-    return x, moved[kept].astype(float), (rows["weight"].to_numpy() * thinning)[kept]
-
-
-def _fit_transition(split: Split, design: Design, start: int, end: int, stay: int) -> Equation:
-    """An adaptive lasso: a first path finds each field's strength, and a second penalises it by the inverse.
-
-    One path alone must choose between shrinking the real effects and letting noise in.
+    `rows` show the conditions that the book's moves were made in, and have `state` and `weight`. Moves that were not
+    `fitted` get an intercept and their `shares` of the response.
     """
-    x, y, weights = _pair(split.train, design, start, end, stay, split.settings.seed)
-    held_x, held_y, held_weights = _pair(split.validation, design, start, end, stay, split.settings.seed)
-
-    def scored(fits: Iterator[LassoFit], columns: Any) -> list[tuple[LassoFit, float]]:
-        path: list[tuple[LassoFit, float]] = []
-        inputs = held_x[:, columns]
-        for fit in fits:
-            log_odds = fit.log_odds(inputs)
-            if split.settings.models.select_by == "auc":
-                path.append((fit, -auc(held_y, log_odds, held_weights)))
-            else:
-                path.append(
-                    (
-                        fit,
-                        float(np.average(np.logaddexp(0, (1 - 2 * held_y) * log_odds), weights=held_weights)),
-                    )
+    counts, states = levels.counts, state_codes(rows)
+    reference = reference or counts.argmax(axis=1).tolist()
+    moves = [
+        fitted.get(
+            (start, end), Equation(start=start, end=end, coefficients=np.zeros(len(design.terms)))
+        ).model_copy(
+            update={
+                "intercept": 0.0,
+                "shares": tuple((shares[:, start, end] - shares[:, start, stay]).tolist()),
+            }
+        )
+        for start, stay in enumerate(reference)
+        for end in np.flatnonzero(counts[start]).tolist()
+        if end != stay
+    ]
+    model = MonthlyLogit(outcomes=CHAIN, design=design, moves=moves, reference=reference, response=response)
+    scores, responses = model._scores(rows), response.at(rows)
+    intercepts, usual = np.zeros(counts.shape), np.zeros((len(LIVE), 2))
+    for state in range(len(LIVE)):
+        # A state that only the product's peers were seen in takes the conditions of all its rows.
+        own = states == state if (states == state).any() else np.ones(len(rows), bool)
+        mass = rows["weight"].to_numpy()[own]
+        mass = np.append(mass * levels.own[state].sum() / max(mass.sum(), 1e-300), 0)
+        mass[-1] = counts[state].sum() - mass.sum()
+        with_usual = np.vstack([scores[own], np.zeros(len(moves))])
+        odds = softmax(model._log_odds(np.full(len(mass), state), with_usual))
+        intercepts[state] = _intercepts(odds, mass, counts[state])
+        usual[state] = mass[:-1] @ responses[own] / mass.sum()
+    moves = [
+        move.model_copy(
+            update={
+                "intercept": float(
+                    intercepts[move.start, move.end] - intercepts[move.start, reference[move.start]]
                 )
-            if len(path) > 10 and np.argmin([score for _, score in path]) < len(path) - _WORSE_STEPS:
-                break
-        return path
-
-    with one_thread():
-        path = scored(lasso_path(x, y, weights, steps=24, smallest=2e-3, tolerance=1e-5), slice(None))
-        first = min(path, key=lambda point: point[1])[0]
-        strength = np.zeros(len(design.terms))
-        error = 1 / np.sqrt(min(y.sum(), len(y) - y.sum()))
-        for group in design.groups.values():
-            spread = np.sqrt(np.cov(x[:, group] @ first.coefficients[group], aweights=weights))
-            floor = _NOISE_FLOOR * error
-            if split.borrowed is not None:
-                # Each product's few rows are searched over every field, so a field must beat what as many terms of
-                # pure noise would show.
-                terms = max(np.count_nonzero(first.coefficients[group]), 1)
-                floor = np.sqrt(chi2.isf(_FALSE_FIELDS, terms) * (1 / y.sum() + 1 / (len(y) - y.sum())))
-            strength[group] = spread if spread > floor else 0
-        columns = np.flatnonzero(strength)
-        if len(columns):
-            factors = strength.max() / strength[columns]
-            fits = lasso_path(
-                x[:, columns], y, weights, penalty_factors=factors, steps=24, smallest=2e-4, tolerance=1e-5
-            )
-            path = scored(fits, columns)
-        else:
-            path, columns = path[:1], np.arange(len(design.terms))
-    best = min(path, key=lambda point: point[1])[0]
-    coefficients = np.zeros(len(design.terms))
-    coefficients[columns] = best.coefficients
-    return Equation(
-        start=start,
-        end=end,
-        intercept=best.intercept,
-        coefficients=coefficients,
-        path=[(fit.penalty, int(np.count_nonzero(fit.coefficients)), abs(score)) for fit, score in path],
-        penalty=best.penalty,
+            }
+        )
+        for move in moves
+    ]
+    return model.model_copy(
+        update={"moves": moves, "usual": usual, "counts": counts, "ranges": design.ranges}
     )
+
+
+def _intercepts(odds: Floats, mass: Floats, totals: Floats) -> Floats:
+    """Iterative scaling: each pass moves every outcome's expected total to the one that is wanted."""
+    seen = totals > 0
+    odds, factors = odds[:, seen], totals[seen] / totals.sum()
+    for _ in range(_SCALINGS):
+        change = totals[seen] / (
+            factors * np.einsum("i,ij->j", mass / np.einsum("ij,j->i", odds, factors), odds)
+        )
+        factors = factors * change
+        if np.abs(change - 1).max() < 1e-10:
+            break
+    found = np.zeros(len(totals))
+    found[seen] = np.log(factors)
+    return found

@@ -11,7 +11,7 @@ from rollrate.tables import Column, Frames, Table
 
 MONTHLY_LOADINGS = Table(
     "monthly_loadings",
-    "The terms that the monthly logit kept for each move.",
+    "The terms that the monthly logit kept for each move. They add to the reference's response.",
     (
         *TRANSITION,
         Column("term", "text", "The product, if there are several, and then the feature and the part of it."),
@@ -40,7 +40,7 @@ def describe_logit(model: Model | None) -> Frames:
             for product, part in model.parts.items()
             if (frames := describe_logit(part))
         )
-        return {"monthly_loadings": pl.concat(loaded_by_product)}
+        return {"monthly_loadings": pl.concat([MONTHLY_LOADINGS.empty(), *loaded_by_product])}
     if not isinstance(model, MonthlyLogit):
         return {}
     loadings, path = [], []

@@ -1,7 +1,5 @@
 """The 12-month models: base rates, a multinomial logit, gradient boosting and a network."""
 
-import warnings
-
 import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
@@ -18,26 +16,29 @@ from rollrate.models.learning.design import (
     usable,
 )
 from rollrate.models.learning.model import Model
-from rollrate.models.learning.network import Layer, Network, Stack
+from rollrate.models.learning.network import Layer, Network, Stack, log_chances
 from rollrate.models.learning.rates import Rates, outcome_totals
+from rollrate.models.learning.signs import sign_bounds, unsigned
 from rollrate.models.learning.task import Split
+from rollrate.models.solvers.multinomial import fit_multinomial
 from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
-from rollrate.panel.states import OUTCOMES
+from rollrate.panel.states import LIVE, OUTCOMES
 from rollrate.progress import progress
 
 c = pl.col
 # A loan's chances turn sharply along these, so the logit and the network get splines of them.
 _CURVED = ("age", "months_to_maturity", "incentive", "indexed_ltv")
 _MANY_LEVELS = 8
+_MOST_TILT = 4
 _BOOSTING_ROWS = 100_000
 _KNOTS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 
 
-def _design(split: Split, *, curved: bool = True, bucketed: bool = False) -> Design:
+def _design(split: Split, fields: list[str], *, curved: bool = True, bucketed: bool = False) -> Design:
     split.require_events(c("outcome") == OUTCOMES.index("default"), "defaulted")
     rows = split.train
     terms: list[Term] = levels(rows, "state")
-    for field in usable(rows, split.fields):
+    for field in usable(rows, fields):
         if rows.schema[field] == pl.String and rows[field].n_unique() > _MANY_LEVELS and not bucketed:
             terms += [
                 rated(rows, field, c("outcome") == OUTCOMES.index(end)) for end in ("default", "prepaid")
@@ -70,34 +71,55 @@ def _unmoved(split: Split) -> np.ndarray:
 
 
 def fit_logit(split: Split) -> Model:
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
+    return split.once(_fit_logit)
 
-    design = _design(split)
+
+def _linear(design: Design, weights: np.ndarray, biases: np.ndarray) -> Network:
+    stack, offsets = (
+        Stack(layers=[Layer(weights=weights, biases=biases)]),
+        np.zeros((len(LIVE), len(OUTCOMES))),
+    )
+    return Network(outcomes=OUTCOMES, design=design, ranges=design.ranges, offsets=offsets, members=[stack])
+
+
+def _fit_logit(split: Split) -> Network:
+    """Every other outcome is measured against default, so a sign on its log odds holds the chance of default too."""
+    design = _design(split, split.fields)
     x, y, weights = _with_every_outcome(split.train, design)
     # A loan's months repeat each other, so the ridge penalty is set for the number of loans and not of rows.
-    strength = split.train["loan_id"].n_unique() / len(y)
+    ridge = 1 / split.train["loan_id"].n_unique()
     progress("multinomial logit")
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fitted = LogisticRegression(C=strength, max_iter=200, tol=3e-4).fit(x, y, weights)
-    stack = Stack(layers=[Layer(weights=fitted.coef_.T, biases=fitted.intercept_)])
-    return calibrate(
-        Network(
-            outcomes=OUTCOMES, design=design, ranges=design.ranges, offsets=_unmoved(split), members=[stack]
-        ),
-        split,
-    )
+    fitted = fit_multinomial(x, y, weights, ridge, OUTCOMES.index("default"), sign_bounds(design, -1))
+    return calibrate(_linear(design, fitted[1:], fitted[0]), split)
+
+
+def _signed_part(split: Split) -> Network:
+    """The logit's terms in the signed inputs. The other models take them as they stand, and learn the rest."""
+    logit = split.once(_fit_logit)
+    free = unsigned(logit.design.inputs)
+    columns = [place for place, term in enumerate(logit.design.terms) if term.field not in free]
+    weights = logit.members[0].layers[0].weights[columns] / logit.temperature
+    return _linear(logit.design.keep(columns), weights, np.zeros(len(OUTCOMES)))
+
+
+def _tilted(rows: pl.DataFrame, base: Model) -> pl.DataFrame:
+    """Dividing each row's weight by the base's chance of its outcome makes a fit learn what the base leaves out.
+
+    The trees take no offset, and this has the same optimum as one.
+    """
+    logs = log_chances(base, rows)
+    own = logs[np.arange(len(rows)), rows["outcome"].to_numpy()] - logs[:, OUTCOMES.index("performing")]
+    return rows.with_columns(c("weight") * pl.Series(np.exp(-own.clip(-_MOST_TILT, _MOST_TILT))))
 
 
 def fit_boosting(split: Split) -> Model:
     """Small trees with large leaves, stopped on other loans. The library's defaults memorise loans."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    design = _design(split, curved=False)
+    design, base = _design(split, unsigned(split.fields), curved=False), _signed_part(split)
     # Rows are in order of loan and month, and neighbours say much the same.
     every = 1 + len(split.train) // _BOOSTING_ROWS
-    x, y, weights = _with_every_outcome(split.train.gather_every(every), design)
+    x, y, weights = _with_every_outcome(_tilted(split.train.gather_every(every), base), design)
     rows_per_loan = len(y) / split.train["loan_id"].n_unique()
     booster = HistGradientBoostingClassifier(
         learning_rate=0.15,
@@ -112,7 +134,7 @@ def fit_boosting(split: Split) -> Model:
         tol=1e-5,
         random_state=split.settings.seed,
     )
-    held = split.validation
+    held = _tilted(split.validation, base)
     progress("gradient boosting")
     with threadpool_limits(1):
         booster.fit(
@@ -132,7 +154,8 @@ def fit_boosting(split: Split) -> Model:
         Boosting(
             outcomes=OUTCOMES,
             design=design,
-            ranges=design.ranges,
+            ranges=design.ranges | base.ranges,
+            base=base,
             offsets=_unmoved(split),
             history=history,
             **trees,
@@ -143,9 +166,9 @@ def fit_boosting(split: Split) -> Model:
 
 def fit_state_network(split: Split) -> Model:
     settings = split.settings.models.state_network
-    design = _design(split, curved=not settings.buckets, bucketed=settings.buckets)
+    design = _design(split, unsigned(split.fields), curved=not settings.buckets, bucketed=settings.buckets)
     weights = None
     if settings.class_weights:
         totals = outcome_totals(split.train, len(OUTCOMES)).sum(axis=0)
         weights = totals.sum() / totals.clip(1) * np.where(np.equal(OUTCOMES, "performing"), 1, 2)
-    return fit_network(split, design, OUTCOMES, settings, weights)
+    return fit_network(split, design, OUTCOMES, settings, _signed_part(split), weights)

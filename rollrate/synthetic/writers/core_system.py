@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.synthetic import lender
-from rollrate.synthetic.economy import MONTHS, us_economy
+from rollrate.synthetic.economy import MONTHS, calm_economy
 from rollrate.synthetic.macro import write_fred, write_us_macro
 from rollrate.synthetic.months import CUTOFF, first_day
 
@@ -76,7 +76,7 @@ def write(tapes: Path, macro: Path, truth: Path, loans: int, seed: int, months: 
     )
     with (tapes / "book.toml").open("a", newline="\n") as file:
         file.write(_SETTINGS + "".join(products))
-    write_us_macro(macro, us_economy())
+    write_us_macro(macro, calm_economy())
     for series, spread in (("GS1", 0), ("MPRIME", 3)):
         write_fred(macro, series, 100 * lender.treasury(MONTHS) + spread, decimals=2)
 

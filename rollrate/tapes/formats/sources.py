@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from rollrate.errors import InputError
-from rollrate.settings import HOME_MARKER, SETTINGS_FILE
+from rollrate.settings import HOME_MARKER
 from rollrate.settings.tapes import name_matches
 from rollrate.tapes.formats import limits
 
@@ -52,7 +52,7 @@ def _wanted(name: str, ignore: Sequence[str]) -> bool:
         not parts
         or any(map(is_temporary, parts))
         or _DOCUMENT.search(parts[-1])
-        or parts[-1] == SETTINGS_FILE
+        or parts[-1].lower().endswith(".toml")
         or any(name_matches(name, pattern) for pattern in ignore)
     )
 

@@ -7,7 +7,8 @@ import polars as pl
 from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
-from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT
+from rollrate.cashflows.severity import SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT
+from rollrate.cashflows.severity_model import FIELDS
 from rollrate.panel.panel import EVERYTHING
 from rollrate.report.blocks import WITHHELD, Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
