@@ -23,7 +23,7 @@ from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.model import Floats, Model, Saved
 from rollrate.models.learning.rates import Rates
 from rollrate.models.reference.levels import WORSE, Levels, blend
-from rollrate.models.reference.response import Response, shares
+from rollrate.models.reference.response import Response, shares, transition_response
 from rollrate.models.transition.logit import levelled
 from rollrate.notes import note
 from rollrate.panel.panel import Facts
@@ -63,8 +63,8 @@ class Evidence(NamedTuple):
     @property
     def response(self) -> Response:
         reference = self.settings.reference.of(self.lending)
-        known = [name for name in ("score", *reference_features()) if self.sample[name].count()]
-        return Response.of(reference.default, reference.prepayment, known=known)
+        known = [name for name in ("score", "age", *reference_features()) if self.sample[name].count()]
+        return transition_response(reference, self.counts, known)
 
 
 def choose_transitions(champion: Saved | None, evidence: Evidence) -> TransitionModel:
@@ -98,8 +98,8 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
     if 0 < (history := place_of(facts.cut_off) - place_of(facts.first_month)) < _SHORT_MONTHS:
         note(
             "warning",
-            f"Lifetime figures are drawn from only {history} months of history. New loans default less than "
-            "seasoned ones, so a young book's losses are likely to be understated.",
+            f"Lifetime figures are drawn from only {history} months of history. So short a history shows "
+            "little of how loans season.",
         )
     return transitions
 

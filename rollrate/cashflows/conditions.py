@@ -21,6 +21,8 @@ def past_conditions(panel: Panel, market: Market) -> pl.DataFrame:
         rows = loan_months(Shard(*(table.filter(wanted) for table in shard)))
         rows = rows.filter(c("state").is_not_null(), ~c("forbearance").fill_null(False))
         economy = Economy(rows, market)
-        inputs = (feature.on(economy) for feature in CATALOGUE if feature.for_reference)
+        inputs = (
+            feature.on(economy) for feature in CATALOGUE if feature.for_reference or feature.name == "age"
+        )
         parts.append(rows.select("loan_id", "month", "state", "score", *inputs).with_columns(weight=1.0))
     return pl.concat(parts).join(loans.drop("place"), on="loan_id").sort("loan_id", "month")

@@ -162,6 +162,9 @@ def _regress(rows: pl.DataFrame, response: Response) -> Severity:
             rows, field, quantiles(rows, field, [0.5]) if field == "indexed_ltv" else (), tail=0.025
         )
     ]
+    # Most open loans have more equity than any that was liquidated, so the first slope in LTV runs on down to 0.
+    if terms and terms[0].field == "indexed_ltv":
+        terms[0] = terms[0].model_copy(update={"low": 0.0})
     design, borrowed = Design.fit(rows, terms), _responding(response)
     x, offset = np.column_stack([np.ones(len(rows)), design.matrix(rows)]), response.at(rows)[:, 0]
     actual, weights = rows["severity"].to_numpy(), rows["weight"].to_numpy() / rows["weight"].sum()

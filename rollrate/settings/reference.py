@@ -27,6 +27,7 @@ class Effect(Section):
         "house_price_growth",
         "estimated_ltv",
         "estimated_incentive",
+        "age",
     ]
     """The feature."""
     slope: Number | None = None
@@ -65,6 +66,8 @@ class ClassSettings(Section):
     """The same for prepaying."""
     loss: list[Effect] | None = None
     """What is added to severity."""
+    seasoning: list[Effect] | None = None
+    """What age adds to the log odds of default. It fades as the book sees defaults of its own."""
 
     @field_validator("rolls")
     @classmethod
@@ -88,6 +91,7 @@ class Reference(NamedTuple):
     default: Sequence[Effect] = ()
     prepayment: Sequence[Effect] = ()
     loss: Sequence[Effect] = ()
+    seasoning: Sequence[Effect] = ()
 
 
 @cache
@@ -127,5 +131,5 @@ class ReferenceSettings(Section):
         if lending.name in self.classes:
             found["source"] = f"{own.source or self.file or 'book.toml'}, and otherwise {shipped.source}"
         if not self.slopes:
-            found |= dict.fromkeys(("default", "prepayment", "loss"), ())
+            found |= dict.fromkeys(("default", "prepayment", "loss", "seasoning"), ())
         return Reference(**found)

@@ -41,7 +41,7 @@ def _repeated(holder, rows):
 
 
 def outlook(layout, count, seed, market, *, start=CUTOFF, months=_MONTHS, replicas=40):
-    """Mean `prepaid`, `defaulted` and `loss` by month, for the book that `write_book` makes of at most 10,000 loans.
+    """Mean `prepaid`, `defaulted`, `loss` and its `gains` by month, for a book of up to 10,000 loans.
 
     With no `market`, the economy is the generator's own, which ends at its cut-off.
     """
@@ -89,6 +89,7 @@ def outlook(layout, count, seed, market, *, start=CUTOFF, months=_MONTHS, replic
         "prepaid": pl.col("exit_balance").filter(pl.col("exit_state") == PREPAID),
         "defaulted": pl.col("exit_balance").filter(pl.col("exit_state") == LIQUIDATED),
         "loss": pl.col("net_loss"),
+        "gains": pl.col("net_loss").clip(upper_bound=0),
     }
     totals = loans.drop_nulls("exit_month").group_by(month=pl.col("exit_month") - start)
     return totals.agg((amount.sum() / replicas).alias(name) for name, amount in amounts.items()).sort("month")

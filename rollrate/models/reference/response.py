@@ -14,7 +14,7 @@ from rollrate.models.learning.design import BASELINE, Design, Term
 from rollrate.models.learning.model import Array, Data, Floats
 from rollrate.panel.labels import HORIZON
 from rollrate.panel.states import CHAIN, LIVE
-from rollrate.settings.reference import Effect
+from rollrate.settings.reference import Effect, Reference
 
 _INPUTS = {
     "estimated_unemployment": (0.0, USUAL_UNEMPLOYMENT, 0.3),
@@ -22,11 +22,14 @@ _INPUTS = {
     "house_price_growth": (-0.5, 0.03, 0.3),
     "estimated_ltv": (0.0, USUAL_LTV, 2.0),
     "estimated_incentive": (-0.05, 0.0, 0.05),
+    "age": (0.0, 60.0, 600.0),
 }
 """Each input's value in usual conditions, between the two at which a straight line stops."""
 _DEFAULT = LIVE.index("dpd90")
 _TOWARDS_DEFAULT = (np.array([0, 1, 2, 3, 0, 3]) - np.arange(len(LIVE))[:, None]).clip(0)
 """How many of the three rolls to default each move makes, as live states × `CHAIN`."""
+# Seasoning has half its weight in a book that has seen this many defaults.
+_SEASONING_WORTH = 50
 _DOUBLE = np.log(2)
 
 
@@ -61,6 +64,14 @@ class Response(Data):
             design=Design(terms=[*self.design.terms, *usual]),
             weights=np.vstack([self.weights, -self.weights]),
         )
+
+
+def transition_response(reference: Reference, counts: Floats, known: Sequence[str]) -> Response:
+    """For default and for prepayment, in a product that has seen these moves."""
+    defaults = counts[:_DEFAULT] @ (_TOWARDS_DEFAULT[0] == _DEFAULT)
+    both = Response.of(reference.default, reference.prepayment, reference.seasoning, known=known)
+    mix = np.array([[1, 0], [0, 1], [_SEASONING_WORTH / (_SEASONING_WORTH + defaults.sum()), 0]])
+    return Response(design=both.design, weights=both.weights @ mix)
 
 
 def _terms(effect: Effect) -> Iterator[tuple[Term, float]]:

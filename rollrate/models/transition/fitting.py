@@ -20,7 +20,7 @@ from rollrate.models.learning.model import Floats
 from rollrate.models.learning.rates import outcome_totals
 from rollrate.models.learning.task import Split
 from rollrate.models.reference.levels import blend
-from rollrate.models.reference.response import Response, shares
+from rollrate.models.reference.response import Response, shares, transition_response
 from rollrate.models.solvers.blas import one_thread
 from rollrate.models.solvers.lasso import LassoFit, lasso_path
 from rollrate.models.transition.logit import Equation, MonthlyLogit, levelled
@@ -51,13 +51,12 @@ def fit_monthly_logit(split: Split) -> MonthlyLogit:
         for name in (*split.fields, *reference_features())
         if name in split.train and split.train[name].count()
     ]
-    published = split.settings.reference.of(split.lending)
-    response = Response.of(published.default, published.prepayment, known=known)
+    seen = pl.concat([split.train, split.validation])
+    own = outcome_totals(seen, len(CHAIN))
+    response = transition_response(split.settings.reference.of(split.lending), own, known)
     offered = candidates(split, response)
     if not offered.design.terms:
         raise TooLittleData("no input varies between loans")
-    seen = pl.concat([split.train, split.validation])
-    own = outcome_totals(seen, len(CHAIN))
     levels = blend(own + (0 if split.borrowed is None else split.borrowed), split.lending, split.settings)
     taken = shares(transition_probabilities(levels.counts))
     fitted, reference, reasons = {}, [], []

@@ -28,6 +28,14 @@ from rollrate.progress import progress
 c = pl.col
 # A loan's chances turn sharply along these, so the logit and the network get splines of them.
 _CURVED = ("age", "months_to_maturity", "incentive", "indexed_ltv")
+_CLOCKS = (
+    "age",
+    "months_in_state",
+    "months_since_score",
+    "months_since_valuation",
+    "months_since_original_valuation",
+)
+_COMMON_TERM = 0.05
 _MANY_LEVELS = 8
 _MOST_TILT = 4
 _BOOSTING_ROWS = 100_000
@@ -47,7 +55,27 @@ def _design(split: Split, fields: list[str], *, curved: bool = True, bucketed: b
             terms += spline(rows, field, quantiles(rows, field, _KNOTS))
         else:
             terms += plain_terms(rows, [field], bucketed)
-    return Design.fit(rows, terms, standardise=False)
+    return Design.fit(rows, terms if bucketed else _with_clocks_stopped(terms, rows), standardise=False)
+
+
+def _with_clocks_stopped(terms: list[Term], rows: pl.DataFrame) -> list[Term]:
+    """Holds age flat beyond what the loans of every common term have reached.
+
+    Otherwise a great age stands for "about to mature", as it does on short loans, and long ones seem to be safe.
+    """
+    if not {"term", "age"} <= set(rows.columns):
+        return terms
+    reached = rows.group_by("term").agg(
+        c("age").quantile(0.95), share=c("weight").sum() / rows["weight"].sum()
+    )
+    common = reached.drop_nulls().filter(c("share") >= _COMMON_TERM)["age"].to_list()
+    stop = min(common) if len(common) > 1 else np.inf
+    return [
+        term.model_copy(update={"high": max(min(term.high, stop), term.low)})
+        if term.field in _CLOCKS
+        else term
+        for term in terms
+    ]
 
 
 def fit_base_rates(split: Split) -> Model:
