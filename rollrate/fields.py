@@ -91,6 +91,7 @@ MONTHLY = (
     Column(
         "forbearance", "flag", "Whether the loan is in a forbearance plan. NULL if the tape does not say."
     ),
+    Column("watch", "flag", "Whether the loan is on the lender's watch list."),
     Column("valuation", "money", "The latest value of the property, or the loan's share of it."),
     Column("valuation_month", "month", "When that value was taken."),
     Column("exit_balance", "money", "What was owed when the loan closed."),

@@ -23,7 +23,7 @@ class Logit:
 def project(
     loans: dict[str, NDArray], economy: dict[str, Array], model: Logit, severity: float, months: int
 ) -> tuple[Array, Array]:
-    """Monthly scheduled principal, prepayments, liquidations and interest, and each loan's discounted loss.
+    """Monthly scheduled principal, prepayments, liquidations and interest, and each loan's expected credit loss.
 
     `economy` has a row for each month from now, and prices and unemployment have a column for each region.
     """
@@ -31,9 +31,10 @@ def project(
     static = model.intercepts[:, None] + sum(np.outer(w, loans[name]) for name, w in model.static.items())
     weights = np.hstack(list(model.slopes.values()))
     terms, chances = np.empty((weights.shape[1], count)), np.zeros((4, 6, count))
-    # By state: the chance of being there, the expected balance, and the expected unpaid interest.
-    held = np.zeros((3, 4, count))
-    held[0, 0], held[1, 0] = 1, loans["balance"]
+    # By state: the chance of being there, the expected balance and unpaid interest, and what the balance was
+    # worth when it last paid.
+    held = np.zeros((4, 4, count))
+    held[0, 0], held[1, 0], held[3, 0] = 1, loans["balance"], loans["balance"]
     owed, discount = loans["balance"], np.ones(count)
     flows, loss = np.zeros((months, 4)), np.zeros(count)
     for t in range(months):
@@ -56,7 +57,7 @@ def project(
             for k in own:
                 np.multiply(odds[k], stay, out=chances[state, model.moves[k][1]])
         held[2] += held[1] * rate
-        chance, balance, interest = moved = np.einsum("asn,stn->atn", held, chances)
+        chance, balance, interest, worth = moved = np.einsum("asn,stn->atn", held, chances)
         owed = owed * (1 + rate) - loans["instalment"]
         flows[t] = (
             (balance[0] + balance[4]).sum() - (chance[0] + chance[4]) @ owed,
@@ -65,7 +66,7 @@ def project(
             (interest[0] + interest[4]).sum(),
         )
         discount /= 1 + rate
-        loss += severity * balance[5] * discount
+        loss += worth[5] - (1 - severity) * balance[5] * discount
         held = moved[:, :4]
-        held[1, 0], held[2, 0] = chance[0] * owed, 0
+        held[1, 0], held[2, 0], held[3, 0] = chance[0] * owed, 0, chance[0] * owed * discount
     return flows, loss

@@ -1,1 +1,1 @@
-"""Expected credit loss, its stages and its movement."""
+"""The allowance: expected credit loss, stages, plain methods, judgements, closes and the provision."""

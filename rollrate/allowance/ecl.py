@@ -1,93 +1,102 @@
-"""Expected credit loss: each loan's IFRS 9 stage, and the allowance weighted over scenarios."""
+"""Expected credit loss: each loan's figures weighted over scenarios, and its allowance under each standard."""
+
+from collections.abc import Mapping
 
 import polars as pl
 
+from rollrate.allowance.staging import STAGES, staged
 from rollrate.basis import ASSUMED
-from rollrate.cashflows.tables import ECL_VALUES, PD, REFERENCE_PD
-from rollrate.errors import TooLittleData
-from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS, SCENARIO
-from rollrate.notes import note
+from rollrate.cashflows.engine import RISKS
+from rollrate.cashflows.tables import (
+    ECL_VALUES,
+    LIFETIME_PDS,
+    PD,
+    PROJECTION_LOANS,
+    REFERENCE_PD,
+    UNDISCOUNTED,
+)
+from rollrate.macro.scenario_tables import SCENARIO
 from rollrate.panel.tables import LOAN_ID, PRODUCT
-from rollrate.settings.risk import EclSettings
-from rollrate.tables import Column, Frames, Table
+from rollrate.settings.allowance import METHODS, STANDARDS, EclSettings
+from rollrate.tables import Column, Table
 
 c = pl.col
-STAGES = {"performing": 1, "risen_pd": 2, "late": 2, "default": 3}
-"""The stage that each reason gives."""
+STANDARD = Column("standard", "text", "The accounting standard.", STANDARDS)
+STANDARD_NAMES = {"cecl": "CECL", "ifrs9": "IFRS 9"}
+AMOUNTS = {"cecl": "allowance_cecl", "ifrs9": "allowance"}
+"""The column of `allowance` that holds each standard's figure."""
+INDIVIDUAL = "individual"
 
-_STAGE = Column("stage", "count", "The IFRS 9 stage: 1, 2 or 3. It is the same in every scenario.")
-_AMOUNTS = (
-    Column("balance", "money", "Principal owed at the cut-off."),
-    *ECL_VALUES,
-    Column("allowance", "money", "`ecl_12m` in stage 1, and otherwise `ecl_lifetime`."),
-)
+STAGE = Column("stage", "count", "The IFRS 9 stage: 1, 2 or 3. It is the same in every scenario.")
+BALANCE = Column("balance", "money", "Principal owed at the cut-off.")
 
 ECL = Table(
     "ecl",
-    "Each loan's expected credit loss under each scenario.",
+    "Each loan's modelled expected credit loss under each scenario.",
     (SCENARIO, LOAN_ID),
-    (_STAGE, *_AMOUNTS, ASSUMED, PRODUCT),
+    (
+        *(STAGE, BALANCE, *ECL_VALUES),
+        Column("allowance", "money", "IFRS 9's: `ecl_12m` in stage 1, and otherwise `ecl_lifetime`."),
+        *(ASSUMED, PRODUCT, UNDISCOUNTED),
+        Column("allowance_cecl", "money", "CECL's: `ecl_lifetime`, or `ecl_undiscounted` if that is chosen."),
+    ),
 )
 ALLOWANCE = Table(
     "allowance",
-    "The expected credit loss and PD on what each loan owes, weighted over scenarios.",
+    "Each loan's allowance before management's adjustments, and its ECL and PD weighted over scenarios.",
     (LOAN_ID,),
     (
-        _STAGE,
+        STAGE,
         Column("reason", "text", "Why it is in that stage.", tuple(STAGES)),
-        PD,
-        REFERENCE_PD,
-        *_AMOUNTS,
-        ASSUMED,
-        PRODUCT,
+        *(PD, REFERENCE_PD, BALANCE, *ECL_VALUES),
+        Column(
+            "allowance", "money", "IFRS 9's. By the model, `ecl_12m` in stage 1 and otherwise `ecl_lifetime`."
+        ),
+        *(ASSUMED, PRODUCT, UNDISCOUNTED),
+        Column("allowance_cecl", "money", "CECL's. By the model, `ecl_lifetime` or `ecl_undiscounted`."),
+        Column("method", "text", "What sets both allowances.", (*METHODS, INDIVIDUAL)),
+        *LIFETIME_PDS,
+        PROJECTION_LOANS.values[0],
     ),
 )
 
 
-def build_ecl(projected: pl.DataFrame, scenarios: pl.DataFrame, settings: EclSettings) -> Frames:
-    """`ecl` and `allowance`, from the tables `projection_loans` and `scenarios`."""
-    if projected.is_empty():
-        raise TooLittleData("there is no projection to take losses from")
+def weighted(projected: pl.DataFrame, scenarios: pl.DataFrame) -> pl.DataFrame:
+    """A row for each loan, from `projection_loans`. The stage rests on these PDs, so that a loan has only one."""
     weights = dict(scenarios.select("scenario", "weight").rows())
-    frames = measure(projected, weights, settings)
-    loans = frames[ALLOWANCE.name]
-    if settings.weights is None:
-        shares = " and ".join(f"{name} {weight:.0%}" for name, weight in DEFAULT_WEIGHTS.items())
-        note(
-            "assumed",
-            f"The scenario weights are assumed: {shares}; set ecl.weights in book.toml to change them.",
-        )
-        loans = loans.with_columns(
-            pl.concat_str("assumed", pl.lit("weights"), separator=", ", ignore_nulls=True)
-        )
-    if gains := loans.filter(c("allowance") < 0).height:
-        note("warning", f"{gains:,} loans have a negative allowance, because their severity is below 0.")
-    return frames | {ALLOWANCE.name: loans}
-
-
-def measure(projected: pl.DataFrame, weights: dict[str, float], settings: EclSettings) -> Frames:
-    """From `projection_loans`. The stage rests on the weighted PD, so that a loan has only one."""
-    names = ("pd_12m", "ecl_12m", "ecl_lifetime")
     parts = {name: projected.filter(scenario=name).sort("loan_id") for name in weights}
-    totals = {column: sum(parts[name][column] * weights[name] for name in parts) for column in names}
-    risen = c("pd_12m") > pl.max_horizontal(settings.pd_multiple * c("reference_pd"), settings.pd_floor)
-    reason = (
-        pl.when(c("state") == "dpd90")
-        .then(pl.lit("default"))
-        .when(c("state") != "current")
-        .then(pl.lit("late"))
-        .when(risen)
-        .then(pl.lit("risen_pd"))
-        .otherwise(pl.lit("performing"))
+    totals = {column: sum(parts[name][column] * weights[name] for name in parts) for column in RISKS}
+    return next(iter(parts.values())).drop("scenario").with_columns(**totals)
+
+
+def modelled(settings: EclSettings) -> dict[str, pl.Expr]:
+    """The model's allowance under each standard, for rows that have a `stage`."""
+    return {"cecl": c("ecl_lifetime" if settings.discounted else "ecl_undiscounted"), "ifrs9": staged()}
+
+
+def scaled(scale: pl.Expr | float) -> pl.Expr:
+    """A loan's part of a plain method's figure: in proportion to its modelled loss, and no more than it owes."""
+    # The small share of the balance settles it where the model sees no loss at all.
+    return pl.min_horizontal(scale * (c("ecl_lifetime").clip(0) + 1e-9 * c("balance")), "balance")
+
+
+def with_allowances(loans: pl.DataFrame, settings: EclSettings, scales: Mapping[str, float]) -> pl.DataFrame:
+    """Adds each standard's allowance. The products in `scales` follow their plain method, and the others the model."""
+    scale = c("product").replace_strict(scales, default=None, return_dtype=pl.Float64)
+    due_now = pl.when(c("ecl_lifetime") > 0).then(staged() / c("ecl_lifetime")).otherwise(1.0).clip(0, 1)
+    plain = {"cecl": scaled(scale), "ifrs9": scaled(scale) * due_now}
+    return loans.with_columns(
+        pl.when(scale.is_null()).then(amount).otherwise(plain[standard]).alias(AMOUNTS[standard])
+        for standard, amount in modelled(settings).items()
     )
-    loans = next(iter(parts.values())).with_columns(**totals).with_columns(reason=reason)
-    loans = loans.with_columns(stage=c("reason").replace_strict(STAGES, return_dtype=pl.Int64))
-    allowance = pl.when(stage=1).then("ecl_12m").otherwise("ecl_lifetime")
-    staged = pl.concat(part.with_columns(loans["stage"]) for part in parts.values())
-    return {
-        ECL.name: staged.with_columns(allowance=allowance),
-        ALLOWANCE.name: loans.with_columns(allowance=allowance),
-    }
+
+
+def by_standard(loans: pl.DataFrame, *kept: str) -> pl.DataFrame:
+    """Rows of `allowance`, once for each `standard`, with its figure as `allowance`."""
+    return pl.concat(
+        loans.select(*kept, standard=pl.lit(standard), allowance=column)
+        for standard, column in AMOUNTS.items()
+    )
 
 
 def order_faults(ecl: pl.DataFrame) -> list[str]:

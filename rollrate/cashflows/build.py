@@ -14,12 +14,11 @@ from rollrate.cashflows import tables
 from rollrate.cashflows.cautions import check_effect, check_ranges, measures_behind, product_bases
 from rollrate.cashflows.contracts import with_contract
 from rollrate.cashflows.engine import FLOWS, Projection, project
+from rollrate.cashflows.origination_pd import origination_pds
 from rollrate.cashflows.plan import CONVERSION, PART_PREPAYMENTS, Plan, ProductPlan
-from rollrate.cashflows.portfolio import CONDITIONS, FIRST_REPORTED
 from rollrate.cashflows.recoveries import with_recoveries
-from rollrate.features.catalogue import moved_by
 from rollrate.macro.indexes import index_moves
-from rollrate.macro.scenario import MEASURE_NAMES, apply_scenario
+from rollrate.macro.scenario import apply_scenario
 from rollrate.panel.labels import HORIZON
 from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.schedule import credit_limit
@@ -47,7 +46,7 @@ class Part:
 
     results: dict[str, Projection]
     starts: pl.DataFrame
-    """Each loan's `state`, `balance` and `reference_pd`, and the terms that notes are made of."""
+    """Each loan's `state`, `balance` and reference PDs, and the terms that notes are made of."""
     commitments: pl.DataFrame
     """Its lines' rows of that table."""
 
@@ -65,8 +64,13 @@ def build_projection(panel: Panel, plan: Plan, spread: Spread = in_turn) -> Iter
 
 def project_shard(shard: Shard, plan: Plan) -> dict[str, Part]:
     """Project a shard's live loans. Draws are seeded by loan, so they do not depend on the shards."""
-    products = plan.portfolio.described(shard).partition_by("product", as_dict=True)
-    return {name: _project_product(loans, plan.products[name], plan) for (name,), loans in products.items()}
+    return project_loans(plan.portfolio.described(shard), plan)
+
+
+def project_loans(loans: pl.DataFrame, plan: Plan) -> dict[str, Part]:
+    """Project loans that the plan's portfolio has described."""
+    products = loans.partition_by("product", as_dict=True)
+    return {name: _project_product(own, plan.products[name], plan) for (name,), own in products.items()}
 
 
 def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
@@ -99,7 +103,7 @@ def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
         )
     return Part(
         results,
-        loans.select("state", "balance", "product", *_FOR_NOTES, reference_pd=_reference_pd(loans, own)),
+        loans.select("state", "balance", "product", *_FOR_NOTES).hstack(origination_pds(loans, own)),
         pl.concat(
             rows.with_columns(scenario=pl.lit(name)).select(tables.COMMITMENTS.schema.keys())
             for name, rows in undrawn.items()
@@ -125,7 +129,7 @@ def _undrawn(loans: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
 def _commitments(lines: pl.DataFrame, risks: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
     """Losses are linear in the balance, so the undrawn part loses what the line does on each unit."""
     return lines.hstack(risks.drop("loan_id")).with_columns(
-        c("ecl_12m", "ecl_lifetime") * c("exposure") / c("balance"),
+        c("ecl_12m", "ecl_lifetime", "ecl_undiscounted") * c("exposure") / c("balance"),
         cancellable=own.cancellable,
         assumed=pl.lit(None, pl.String),
     )
@@ -211,24 +215,6 @@ def roll_faults(projection: pl.DataFrame) -> list[str]:
         f"{name} does not roll forward in {month:%Y-%m}"
         for name, month in broken["scenario", "month"][:5].rows()
     ]
-
-
-def _reference_pd(loans: pl.DataFrame, own: ProductPlan) -> pl.Series:
-    """The PD over the same months had nothing happened since the first report. So ageing alone is no rise in risk."""
-    then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "balance")}
-    # The LTV that it would have on today's balance.
-    then["indexed_ltv"] = pl.when(then["balance"] > 0).then(
-        then["indexed_ltv"] * c("balance") / then["balance"]
-    )
-    as_first_reported = loans.with_columns(
-        *(pl.coalesce(then[name], name).alias(name) for name in moved_by(*MEASURE_NAMES)),
-        modified=then["modified"],
-        months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
-        state_code=pl.lit(0),
-    )
-    return project(
-        as_first_reported, own.transitions, None, partial=own.value(PART_PREPAYMENTS), horizon=HORIZON
-    ).loans["pd_12m"]
 
 
 def _summary(flows: pl.DataFrame) -> pl.DataFrame:

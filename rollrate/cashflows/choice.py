@@ -135,7 +135,7 @@ def with_unseen_losses(transitions: TransitionModel, evidence: Evidence) -> Tran
     seen, needed = counts[:, LIQUIDATED].sum(), settings.loss.min_liquidations
     rate = settings.projection.liquidation_rate or lending.liquidation_rate
     wanted, modelled = 1 - (1 - rate) ** transitions.step, usual[DEFAULT, LIQUIDATED]
-    if (seen < needed or not usual[:, LIQUIDATED].any()) and modelled < wanted:
+    if (seen < needed or not usual[DEFAULT, LIQUIDATED]) and modelled < wanted:
         added[DEFAULT, LIQUIDATED] = (wanted - modelled) / (1 - modelled)
         # A handful of cures does not show that most defaults cure.
         if thin := counts[DEFAULT].sum() < settings.models.min_events:

@@ -18,12 +18,11 @@ c = pl.col
 Integers = NDArray[np.int64]
 TERMS = (
     *("state_code", "balance", "deferred", "accrued", "monthly_rate"),
-    *("principal", "growth", "behind", "waiting", "due", "fails", "delay"),
+    *("principal", "growth", "behind", "waiting", "due", "fails", "delay", "forgone"),
 )
 """What the kernels read of a loan, and the place of each."""
-STATE, BALANCE, DEFERRED, ACCRUED, RATE, PRINCIPAL, GROWTH, BEHIND, WAITING, DUE, FAILS, DELAY = range(
-    len(TERMS)
-)
+STATE, BALANCE, DEFERRED, ACCRUED, RATE = range(5)
+PRINCIPAL, GROWTH, BEHIND, WAITING, DUE, FAILS, DELAY, FORGONE = range(5, len(TERMS))
 LANES = 64
 """The loans in a batch. The compiled loops run across them."""
 RUN_ON_MONTHS = 60
@@ -45,6 +44,8 @@ class UsualTerms(NamedTuple):
     recovery_timing: Sequence[float] = (1.0,)
     """The share of what is recovered that comes in the month of a liquidation, and in each month after."""
     index_levels: Mapping[str, float] = {}
+    loss_includes_interest: bool = False
+    """Whether severities hold the interest that a liquidated loan did not pay."""
 
     @classmethod
     def of(cls, loans: pl.DataFrame, lending: LendingClass) -> Self:
@@ -71,7 +72,7 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     It is `behind` by some instalments, or `waiting` some months for its first. The `lump_sum` that is left, such as a
     balloon or a deferred balance, falls due in month `due`, and a balloon `fails` with some chance. A line of
     credit repays a share of what is left, so its principal shrinks. `delay` is what the wait for recoveries takes
-    off their present value.
+    off their present value. Interest that is `forgone` before a liquidation is lost besides its severity.
     """
     now = month_number("month")
     left, line = months_between("month", "maturity_month"), c("revolving")
@@ -139,6 +140,7 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     return loans.with_columns(
         fails=(has_balloon() & (c("lump_sum") > c("deferred") + 1)).fill_null(False) * usual.balloon_failure,
         delay=1 - pl.sum_horizontal(discounted),
+        forgone=pl.lit(not usual.loss_includes_interest),
         # A reset spreads the balance over all the months left.
         due=pl.when(c("floats") & c("level_payment")).then("left").otherwise("due"),
     )

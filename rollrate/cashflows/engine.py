@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
 from functools import reduce
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -26,11 +26,23 @@ from rollrate.months import shift_month
 c = pl.col
 Ranges = dict[tuple[str, str], tuple[float, float]]
 FLOWS = ("begin_balance", "scheduled_principal", "prepaid", "defaulted", "end_balance", "interest", "loss")
+RISKS = ("pd_12m", "ecl_12m", "ecl_lifetime", "ecl_undiscounted", "pd_lifetime")
 WATCHED_MONTHS = 36
 """Inputs are set against the models' ranges over this many months."""
 # The loans that a thread takes at a time.
 _GROUP = 8 * LANES
 _NO_LOSS = Severity(mean=0, basis=Basis("assumed", "losses are not wanted"))
+
+
+class Workings(NamedTuple):
+    """All that the engines were given for one loan. It is the first of its batch."""
+
+    terms: Floats
+    rate: Floats
+    owed: Floats
+    severity: Floats
+    chain: Any
+    partial: float
 
 
 @dataclass(frozen=True)
@@ -41,11 +53,13 @@ class Projection:
     simulated: Floats
     """Months × paths × `FLOWS`."""
     loans: pl.DataFrame
-    """`loan_id`, `pd_12m`, and the discounted `ecl_12m` and `ecl_lifetime`."""
+    """`loan_id` and the `RISKS`."""
     watched: float
     """The opening balance, added up over each loan's watched months."""
     outside: dict[tuple[str, str], float]
     """By model and market input, the part of that which is beyond the model's range."""
+    workings: Workings | None = None
+    """Kept for a portfolio of one loan, so that it can be explained."""
 
     @property
     def flows(self) -> pl.DataFrame:
@@ -106,7 +120,7 @@ def project(
     indexes = np.zeros((1, 1)) if moves is None else moves
     lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
     length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
-    results = np.zeros((3, len(loans)))
+    results, workings = np.zeros((len(RISKS), len(loans))), []
 
     def run(group: Integers) -> list[Floats]:
         expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
@@ -135,6 +149,8 @@ def project(
                 float(partial),
             )
             results[:, own] = expect(*arguments, expected)[:, : len(own)]
+            if len(loans) == 1:
+                workings.append(Workings(*arguments))
             if paths:
                 simulate(*arguments, keys[own], simulated)
             if ranges:
@@ -154,15 +170,10 @@ def project(
             expected, simulated, outside = reduce(lambda one, other: list(map(np.add, one, other)), totals)
         finally:
             pool.shutdown(cancel_futures=True)
-    pd, early, later = results
-    risks = {
-        "loan_id": loans["loan_id"],
-        "pd_12m": pd.clip(0, 1),
-        "ecl_12m": early,
-        "ecl_lifetime": early + later,
-    }
+    risks = pl.DataFrame({"loan_id": loans["loan_id"]} | dict(zip(RISKS, results, strict=True)))
+    risks = risks.with_columns(c("pd_12m", "pd_lifetime").clip(0, 1))
     beyond = dict(zip(ranges, outside[1:].tolist(), strict=True))
-    return Projection(loans["month"][0], expected, simulated, pl.DataFrame(risks), outside[0], beyond)
+    return Projection(loans["month"][0], expected, simulated, risks, outside[0], beyond, *workings)
 
 
 def _cut(places: Integers, size: int) -> Iterator[Integers]:

@@ -5,6 +5,9 @@ schedule. A loan that ends a month current or prepaid pays all that interest and
 of the schedule. One that ends it late pays nothing. These rules are linear in the three amounts, so following
 their expected values in each state is exact.
 
+A path that is liquidated loses what its balance was `worth`, in present value, when it last paid, less the present
+value of what is recovered. Where severities hold the interest that is lost, it loses their present value alone.
+
 Each function takes a batch of `LANES` loans, whose `terms` have a row for each of `contracts.TERMS`. Their monthly
 `rate`, what they have `owed` if they pay as agreed, and their `severity` are months × loans, so the engines know no
 kind of contract. Numba's cache freezes imported constants, so touch the kernels' files after changing one.
@@ -22,6 +25,7 @@ from rollrate.cashflows.contracts import (
     DELAY,
     DUE,
     FAILS,
+    FORGONE,
     LANES,
     RUN_ON_MONTHS,
     STATE,
@@ -33,8 +37,10 @@ from rollrate.models.learning.model import Floats
 
 # Places in the engine's `FLOWS`.
 BEGIN, SCHEDULED, PREPAYMENT, DEFAULTED, END, INTEREST, LOSS = range(7)
-# What `expect` follows. The shares and balances of paths that default within a year are `EARLY` places further on.
-SHARE, OWING, UNPAID, CHANCE, EARLY = range(5)
+# What `expect` follows. The first three of paths that default within a year are `EARLY` places further on.
+SHARE, OWING, WORTH, UNPAID, CHANCE, EARLY = range(6)
+# Places in the engine's `RISKS`.
+PD_12M, ECL_12M, ECL_LIFETIME, UNDISCOUNTED, PD_LIFETIME = range(5)
 YEAR = 12
 
 Amounts = tuple[float, ...]
@@ -88,6 +94,14 @@ def _chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, s
                 p[CURRENT, CURRENT, i], p[CURRENT, DEFAULT, i] = 1 - terms[FAILS, i], terms[FAILS, i]
 
 
+def chances(chain: Chain, terms: Floats, months: int) -> Floats:
+    """The chances that the engines follow, as months × live states × next states × loans."""
+    found, scratch = np.empty((months, 4, 6, LANES)), np.empty(LANES)
+    for t in range(months):
+        _chances(chain, terms, terms[DUE].min(), t, found[t], scratch)
+    return found
+
+
 @inlined
 def _by_state(held: Floats, amount: int, i: int) -> Amounts:
     return held[amount, 0, i], held[amount, 1, i], held[amount, 2, i], held[amount, 3, i]
@@ -130,15 +144,16 @@ def _hold(held: Floats, amount: int, i: int, current: float, moved: Amounts) -> 
 def expect(
     terms: Floats, rate: Floats, owed: Floats, severity: Floats, chain: Chain, partial: float, flows: Floats
 ) -> Floats:
-    """Adds expected flows to `flows`. Returns the loans' 12-month PDs, and their early and later discounted loss."""
-    held, p = np.zeros((6, 4, LANES)), np.empty((4, 6, LANES))
-    results, discount = np.zeros((3, LANES)), np.ones(LANES)
+    """Adds expected flows to `flows`. Returns the loans' `RISKS`."""
+    held, p = np.zeros((8, 4, LANES)), np.empty((4, 6, LANES))
+    results, discount = np.zeros((5, LANES)), np.ones(LANES)
     for i in range(LANES):
         state = int(terms[STATE, i])
         layer = EARLY if state == DEFAULT else 0
-        held[layer + SHARE, state, i], held[layer + OWING, state, i] = 1, terms[BALANCE, i]
+        held[layer + SHARE, state, i] = 1
+        held[layer + OWING, state, i] = held[layer + WORTH, state, i] = terms[BALANCE, i]
         held[UNPAID, state, i], held[CHANCE, state, i] = terms[ACCRUED, i], state != DEFAULT
-        results[0, i] = state == DEFAULT
+        results[PD_12M, i] = results[PD_LIFETIME, i] = state == DEFAULT
     first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
         _chances(chain, terms, first_due, t, p, scratch)
@@ -155,9 +170,11 @@ def expect(
             received += interest[CURRENT] + interest[PREPAID]
             _hold(held, UNPAID, i, 0.0, interest)
         for layer in (0, EARLY):
+            early = np.float64(layer == EARLY or t < YEAR)
             for i in range(LANES):
                 shares = _moved(_by_state(held, layer + SHARE, i), p, i)
                 owing = _moved(_by_state(held, layer + OWING, i), p, i)
+                worth = _moved(_by_state(held, layer + WORTH, i), p, i)
                 left, lost = owed[t, i], owing[LIQUIDATED] * severity[t, i]
                 stays = shares[CURRENT] * (1 - partial) if left > 0 else 0.0
                 scheduled += owing[CURRENT] + owing[PREPAID] - (shares[CURRENT] + shares[PREPAID]) * left
@@ -166,17 +183,25 @@ def expect(
                 end += stays * left + owing[1] + owing[2] + owing[3]
                 loss += lost
                 waited = (owing[LIQUIDATED] - lost) * terms[DELAY, i] if owing[LIQUIDATED] > lost else 0.0
-                results[1 if layer == EARLY or t < YEAR else 2, i] += (lost + waited) * discount[i]
+                forgone = (worth[LIQUIDATED] - owing[LIQUIDATED] * discount[i]) * terms[FORGONE, i]
+                shortfall = (lost + waited) * discount[i] + forgone
+                results[ECL_12M, i] += early * shortfall
+                results[ECL_LIFETIME, i] += shortfall
+                results[UNDISCOUNTED, i] += lost
                 _hold(held, layer + SHARE, i, stays, shares)
                 _hold(held, layer + OWING, i, stays * left, owing)
+                _hold(held, layer + WORTH, i, stays * left * discount[i], worth)
+        for i in range(LANES):
+            chance = _moved(_by_state(held, CHANCE, i), p, i)
+            _hold(held, CHANCE, i, chance[CURRENT], chance)
+            results[PD_LIFETIME, i] += chance[DEFAULT] + chance[LIQUIDATED]
+            held[CHANCE, DEFAULT, i] = 0
         if t < YEAR:
             for i in range(LANES):
-                chance = _moved(_by_state(held, CHANCE, i), p, i)
-                _hold(held, CHANCE, i, chance[CURRENT], chance)
-                results[0, i] += chance[DEFAULT] + chance[LIQUIDATED]
-                held[EARLY + SHARE, DEFAULT, i] += held[SHARE, DEFAULT, i]
-                held[EARLY + OWING, DEFAULT, i] += held[OWING, DEFAULT, i]
-                held[SHARE, DEFAULT, i] = held[OWING, DEFAULT, i] = held[CHANCE, DEFAULT, i] = 0
+                results[PD_12M, i] = results[PD_LIFETIME, i]
+                for amount in (SHARE, OWING, WORTH):
+                    held[EARLY + amount, DEFAULT, i] += held[amount, DEFAULT, i]
+                    held[amount, DEFAULT, i] = 0
         for flow, total in enumerate((begin, scheduled, prepaid, defaulted, end, received, loss)):
             flows[t, flow] += total
     return results

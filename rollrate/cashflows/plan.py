@@ -11,6 +11,7 @@ from rollrate.cashflows.choice import Evidence, choose_transitions
 from rollrate.cashflows.contracts import UsualTerms, has_balloon, with_contract
 from rollrate.cashflows.habits import Parameter
 from rollrate.cashflows.portfolio import Portfolio
+from rollrate.cashflows.recoveries import loss_includes_interest
 from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.transition_models import TransitionModel
 from rollrate.macro.indexes import index_levels
@@ -86,6 +87,7 @@ def survey(
     for (product,), listed in sorted(portfolio.listed(panel).partition_by("product", as_dict=True).items()):
         sample, lending, found = portfolio.sample(panel, listed), panel.class_of(product), {}
         usual = UsualTerms.of(sample, lending)._replace(index_levels=levels)
+        usual = usual._replace(loss_includes_interest=loss_includes_interest(lending, settings))
         if listed["revolving"].any():
             found[PAYMENT_RATE] = habits.payment_rate(panel, product, settings)
             usual = usual._replace(payment_rate=found[PAYMENT_RATE].value)

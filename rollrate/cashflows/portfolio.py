@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
+import polars.selectors as cs
 
 from rollrate.errors import TooLittleData
 from rollrate.features.build import derive
@@ -13,15 +14,19 @@ from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
 from rollrate.macro.series import MEASURES
 from rollrate.models.chains.transitions import WHOLE_BOOK
+from rollrate.months import months_between
 from rollrate.notes import note
 from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
+from rollrate.tables import EXTRA
 
 c = pl.col
 FIRST_REPORTED = "then_"
 """The prefix of a feature's value in the loan's first report."""
-CONDITIONS = (*moved_by(*MEASURES), "modified")
-"""The features that change with events, and not with the mere passing of time."""
+CONDITIONS = (*moved_by(*MEASURES), "modified", "rate", "valuation_ltv", "valuations")
+"""The features that change with events, and not with the mere passing of time. So may any that a book declares."""
+OVERDUE_MONTHS = 3
+"""Principal that is this long past its maturity is in default, whatever the tape says."""
 
 _SAMPLED_LOANS = 2_000
 _LOANS_AT_ONCE = 2_000
@@ -62,12 +67,12 @@ class Portfolio:
 
     def described(self, shard: Shard) -> pl.DataFrame:
         """Each loan's latest row of `loan_months`, dated `month`, with its features. Sorted by id."""
-        return self._describe(shard, _owing(self._open(shard).collect()))
+        return self.describe(shard, _owing(self._open(shard).collect()))
 
     def sample(self, panel: Panel, listed: pl.DataFrame) -> pl.DataFrame:
         """The same for enough of the listed loans to show what is typical, whatever the shards."""
         chosen = listed.gather_every(len(listed) // _SAMPLED_LOANS + 1)
-        parts = (self._describe(shard, chosen) for shard in panel.shards)
+        parts = (self.describe(shard, chosen) for shard in panel.shards)
         return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
 
     def _open(self, shard: Shard) -> pl.LazyFrame:
@@ -82,7 +87,8 @@ class Portfolio:
             rows = loans.filter(c("standing").is_in(["live", "carried"]))
         return rows.select("loan_id", "state", "balance", "product", "revolving")
 
-    def _describe(self, shard: Shard, loans: pl.DataFrame) -> pl.DataFrame:
+    def describe(self, shard: Shard, loans: pl.DataFrame) -> pl.DataFrame:
+        """As `described`, for any loans with the columns of `listed`."""
         wanted = c("loan_id").is_in(loans["loan_id"].implode())
         rows, known = (
             shard.rows.filter(wanted, c("month") <= self.month).collect(),
@@ -95,14 +101,23 @@ class Portfolio:
         latest = pl.concat(
             self._latest(loan_months(Shard(p.lazy(), shard.loans, known.lazy()))) for p in pieces or [rows]
         )
-        return derive(latest.join(loans, on="loan_id").sort("loan_id"), self.market)
+        latest = latest.join(loans, on="loan_id").sort("loan_id")
+        if not self.past:
+            latest = latest.with_columns(state=pl.when(overdue()).then(pl.lit("dpd90")).otherwise("state"))
+        return derive(latest, self.market)
 
     def _latest(self, history: pl.DataFrame) -> pl.DataFrame:
         first = derive(history.filter("first"), self.market).select(
-            "loan_id", c(*CONDITIONS, "balance").name.prefix(FIRST_REPORTED)
+            "loan_id",
+            (cs.by_name(*CONDITIONS, "balance") | cs.starts_with(EXTRA)).name.prefix(FIRST_REPORTED),
         )
         latest = history.filter("last").drop("state", "balance", "product").join(first, on="loan_id")
         return latest.with_columns(month=pl.lit(self.month))
+
+
+def overdue() -> pl.Expr:
+    """Whether a loan's principal is long past its maturity. A line's date is only that of its renewal."""
+    return ((months_between("maturity_month", "month") >= OVERDUE_MONTHS) & ~c("revolving")).fill_null(False)
 
 
 def _owing(loans: pl.DataFrame) -> pl.DataFrame:

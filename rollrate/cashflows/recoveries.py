@@ -9,6 +9,8 @@ import polars as pl
 from rollrate.models.learning.model import Floats
 from rollrate.months import months_between, shift_month
 from rollrate.panel.tables import PRODUCT
+from rollrate.products import LendingClass
+from rollrate.settings import Settings
 from rollrate.tables import Column, Table
 
 c = pl.col
@@ -26,6 +28,12 @@ RECOVERY_CURVES = Table(
         Column("cumulative", "fraction", "The same to date."),
     ),
 )
+
+
+def loss_includes_interest(lending: LendingClass, settings: Settings) -> bool:
+    """Whether net losses hold lost interest. The agencies' and the European templates' do, and a ledger's do not."""
+    given = settings.ecl.loss_includes_interest
+    return settings.mapping is None and lending.secured_on_home if given is None else given
 
 
 def with_ledger(liquidations: pl.DataFrame, charge_offs: pl.DataFrame, cut_off: date) -> pl.DataFrame:

@@ -16,13 +16,20 @@ _INTEREST = Column("interest", "money", "Interest received.")
 _LOSS = Column("loss", "money", "Net loss on the balance liquidated, not discounted.")
 ECL_VALUES = (
     Column("ecl_12m", "money", "The part of `ecl_lifetime` on paths that default within 12 months."),
-    Column("ecl_lifetime", "money", "Expected loss over the loan's life, discounted at its rate."),
+    Column(
+        "ecl_lifetime", "money", "The balance less the cash that is expected, discounted at the loan's rate."
+    ),
 )
+UNDISCOUNTED = Column("ecl_undiscounted", "money", "Expected net charge-offs over the loan's life.")
 PD = Column("pd_12m", "fraction", "Chance of reaching default within 12 months; 1 if it is in default.")
 REFERENCE_PD = Column(
     "reference_pd",
     "fraction",
     "The same for the loan if it were current, and conditions were as first reported.",
+)
+LIFETIME_PDS = (
+    Column("pd_lifetime", "fraction", "Chance of reaching default in the rest of its life."),
+    Column("reference_pd_lifetime", "fraction", "The same, on the conditions of `reference_pd`."),
 )
 BANDED = ("end_balance", "cpr", "cdr", "cumulative_loss")
 
@@ -74,9 +81,9 @@ PROJECTION_LOANS = Table(
     "Each loan's projected default risk and loss.",
     (SCENARIO, LOAN_ID),
     (
-        Column("state", "text", "Its state at the cut-off.", LIVE),
+        Column("state", "text", "Its state at the cut-off; `dpd90` from 3 months past maturity.", LIVE),
         Column("balance", "money", "Its balance then."),
-        *(PD, REFERENCE_PD, *ECL_VALUES, ASSUMED, PRODUCT),
+        *(PD, REFERENCE_PD, *ECL_VALUES, ASSUMED, PRODUCT, UNDISCOUNTED, *LIFETIME_PDS),
     ),
 )
 COMMITMENTS = Table(
@@ -92,7 +99,7 @@ COMMITMENTS = Table(
             "flag",
             "Whether the lender can cancel it at will, so that CECL has no allowance on it.",
         ),
-        *(PD, *ECL_VALUES, ASSUMED),
+        *(PD, *ECL_VALUES, ASSUMED, UNDISCOUNTED),
     ),
 )
 _PARAMETER = Column(

@@ -124,6 +124,7 @@ PANEL = Table(
         replace(FIELDS["credit_limit"], description="The limit, if the month's own line gives one."),
         FILE,
         LINE,
+        FIELDS["watch"],
     ),
     large=True,
     extras=True,

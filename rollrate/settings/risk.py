@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from rollrate.settings.allowance import EclSettings
 from rollrate.settings.base import Month, Section
 
 Level = Annotated[float, Field(gt=0, lt=1)]
@@ -82,21 +83,6 @@ class BacktestSettings(Section):
     """The month to forecast from, as `"YYYY-MM"`. By default, the monthly model's out-of-time cut."""
     months: int = Field(default=24, ge=1)
     """Months to forecast."""
-
-
-class EclSettings(Section):
-    weights: dict[str, Annotated[float, Field(ge=0, le=1)]] | None = None
-    """Scenario = its weight in the allowance. They add up to 1. By default, baseline 0.7 and adverse 0.3."""
-    pd_multiple: float = Field(default=3.0, gt=1)
-    """A current loan is in stage 2 once its PD exceeds this multiple of its PD on first-reported conditions."""
-    pd_floor: float = Field(default=0.003, ge=0, lt=1)
-    """A 12-month PD up to this is low risk, however far it has risen."""
-
-    @model_validator(mode="after")
-    def _weights_add_up(self) -> Self:
-        if self.weights is not None and abs(sum(self.weights.values()) - 1) > 1e-6:
-            raise ValueError(f"weights must add up to 1, not {sum(self.weights.values()):g}")
-        return self
 
 
 class LossSettings(Section):

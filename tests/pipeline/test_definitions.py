@@ -53,7 +53,7 @@ LINEAGE = {
     "severity": "features",
     "projection": "scenarios transitions monthly_model severity",
     "backtest": "monthly_model",
-    "allowance": "projection",
+    "allowance": "book_months projection",
     "allowance_movement": "allowance",
     "correlation_fit": "labels",
     "loss_summary": "state_model projection correlation_fit",

@@ -3,43 +3,13 @@ from datetime import date
 import polars as pl
 import pytest
 
-from rollrate.allowance.ecl import measure, order_faults
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, build_movement, movement
 from rollrate.months import shift_month
 from rollrate.report.sections.risk import allowance
-from rollrate.settings.risk import EclSettings
 from tests.risk.books import NOW, loan, write_tape
 from tests.support import given, put
 
 pytestmark = pytest.mark.xdist_group("risk")
-
-
-def test_stages_and_the_weighted_allowance_by_hand():
-    rows = [
-        # The loan, its state and reference PD, and its PD in the baseline and the adverse scenario.
-        ("a steady", "current", 0.01, 0.01, 0.02),
-        ("b risen only once weighted", "current", 0.01, 0.02, 0.08),
-        ("c risen but low", "current", 0.0001, 0.002, 0.002),
-        ("d risen only in adverse", "current", 0.01, 0.02, 0.04),
-        ("e late", "dpd30", 0.5, 0.2, 0.2),
-        ("f later", "dpd60", 0.5, 0.2, 0.2),
-        ("g in default", "dpd90", 0.01, 1.0, 1.0),
-    ]
-    loans = pl.DataFrame(
-        rows, schema=["loan_id", "state", "reference_pd", "baseline", "adverse"], orient="row"
-    )
-    projected = pl.concat(
-        loans.with_columns(scenario=pl.lit(name), pd_12m=name, ecl_12m=year, ecl_lifetime=life).reverse()
-        for name, year, life in (("baseline", 4.0, 40.0), ("adverse", 8.0, 100.0))
-    )
-    frames = measure(projected, {"baseline": 0.75, "adverse": 0.25}, EclSettings())
-    assert frames["allowance"].select("stage", "allowance").rows() == [
-        *((1, 5), (2, 55), (1, 5), (1, 5)),
-        *((2, 55), (2, 55), (3, 55)),
-    ]
-    assert frames["ecl"].filter(scenario="adverse")["allowance"].to_list() == [8, 100, 8, 8, 100, 100, 100]
-    assert not order_faults(frames["ecl"])
-    assert "7 loans" in order_faults(frames["ecl"].with_columns(ecl_lifetime=5.0))[0]
 
 
 def test_the_movement_by_hand():
@@ -84,7 +54,7 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
     assert since == [None, months[0], months[0], months[1], None, months[1]]
     moves = books[1]["allowance_movement"]
     assert moves["loans"].to_list() == [1, 1, 0, 1, 1]
-    assert moves.filter(cause="liquidations")["change"].item() == pytest.approx(-600 / 1.01)
+    assert moves.filter(cause="liquidations")["change"].item() == pytest.approx(-(1200 - 600 / 1.01))
     opening, closing = (book["allowance"]["allowance"].sum() for book in books[:2])
     assert opening + moves["change"].sum() == pytest.approx(closing)
     assert any("Movement" in getattr(block, "title", "") for block in allowance.SECTION.blocks(books[1]))

@@ -90,9 +90,9 @@ def test_the_federal_reserves_files_run_as_they_are(demo):
 def test_12_month_ecl_is_part_of_lifetime_ecl_and_all_of_it_in_default(demo):
     ecl = demo["ecl"]
     assert (ecl["ecl_12m"] <= ecl["ecl_lifetime"]).all() and (ecl["ecl_12m"] >= 0).all()
-    defaulted = ecl.filter(stage=3)
+    defaulted = ecl.join(demo["allowance"].filter(reason="default"), on="loan_id", how="semi")
     assert len(defaulted) and defaulted["ecl_12m"].equals(defaulted["ecl_lifetime"])
-    assert set(demo["allowance"]["reason"]) == {"performing", "risen_pd", "late", "default"}
+    assert set(demo["allowance"]["reason"]) > {"performing", "risen_pd", "late", "default"}
     totals = dict(ecl.group_by("scenario").agg(c("allowance").sum()).rows())
     assert demo["allowance"]["allowance"].sum() == pytest.approx(
         0.7 * totals["baseline"] + 0.3 * totals["adverse"]

@@ -8,7 +8,7 @@ import pytest
 
 from rollrate import standard_cashflows
 from rollrate.basis import Basis
-from rollrate.cashflows.contracts import BALANCE, DUE, LANES, TERMS
+from rollrate.cashflows.contracts import BALANCE, DUE, FORGONE, LANES, TERMS
 from rollrate.cashflows.engine import FLOWS, project
 from rollrate.cashflows.flow_kernels import expect, simulate
 from rollrate.cashflows.severity import Severity
@@ -58,7 +58,8 @@ CASES = [
     ),
     (loan("two behind", kind="linear", left=10, late=2, age=2), list(range(900, -1, -100))),
     (loan("in default", kind="interest_only", left=20, late=5, age=9), [1200] * 19 + [0]),
-    (loan("past maturity", left=-3, age=30), [0]),
+    (loan("past maturity", left=-2, age=30), [0]),
+    (loan("in default by its maturity", left=-3, age=30), [0]),
     (loan("late and past maturity", left=-10, late=1, age=30), [0]),
     (loan("long past maturity", left=-70, late=9, age=99), [0]),
 ]
@@ -75,12 +76,21 @@ def walk(row, schedule, partial):
     rate, deferred, due = row["rate"] / 1200, row.get("deferred_balance", 0), len(schedule)
     if row["maturity_month"] < NOW:
         due = (row["maturity_month"].year - NOW.year) * 12 + row["maturity_month"].month - NOW.month
-    state = min(row["months_late"], 3)
-    chances = {(state, state == 3, row["balance"], 1.0, row["months_late"] * row["balance"] * rate): 1.0}
-    flows, pd, early_loss, loss = [], float(state == 3), 0, 0
+    state = 3 if due <= -3 else min(row["months_late"], 3)
+    # Its state, when it first defaulted, its balance, share and unpaid interest, and the month that it last paid.
+    start = (
+        state,
+        "early" * (state == 3),
+        row["balance"],
+        1.0,
+        row["months_late"] * row["balance"] * rate,
+        0,
+    )
+    chances, flows, v = {start: 1.0}, [], 1 / (1 + rate)
+    pds, early_loss, loss = defaultdict(float, early=float(state == 3)), 0, 0
     while chances:
         month, now, then = len(flows) + 1, dict.fromkeys(FLOWS, 0.0), defaultdict(float)
-        for (state, early, balance, share, unpaid), chance in chances.items():
+        for (state, since, balance, share, unpaid, paid), chance in chances.items():
             moves = MATRIX[state]
             if month >= due + (60 if state else 0):
                 moves = np.eye(6)[5 if state else 0]
@@ -88,26 +98,27 @@ def walk(row, schedule, partial):
             left = share * schedule[min(month, len(schedule)) - 1]
             now["begin_balance"] += chance * balance
             for to in np.flatnonzero(moves):
-                p, defaults = chance * moves[to], not early and month <= 12 and to in (3, 5)
-                pd += p * defaults
+                p, defaults = chance * moves[to], ("early" if month <= 12 else "later") * (to in (3, 5))
+                pds[defaults] += p * (not since)
                 if to == 5:
                     now["defaulted"] += p * balance
                     now["loss"] += p * balance * 0.4
-                    loss += p * balance * 0.4 / (1 + rate) ** month
-                    early_loss += (early or defaults) * p * balance * 0.4 / (1 + rate) ** month
+                    lost = p * balance * (v**paid - 0.6 * v**month)
+                    loss, early_loss = loss + lost, early_loss + lost * ((since or defaults) == "early")
                 elif to in (0, 4):
                     kept = 1 - partial if to == 0 else 0
                     now["scheduled_principal"] += p * (balance - left)
                     now["prepaid"] += p * left * (1 - kept)
                     now["interest"] += p * interest
                     if left * kept:
-                        then[0, early, left * kept, share * kept, 0] += p
+                        then[0, since, left * kept, share * kept, 0, month] += p
                 else:
-                    then[to, early or defaults, balance, share, interest] += p
+                    then[to, since or defaults, balance, share, interest, paid] += p
         now["end_balance"] = sum(position[2] * chance for position, chance in then.items())
         flows.append(list(now.values()))
         chances = then
-    return np.array(flows), (pd, early_loss, loss)
+    undiscounted = sum(month[-1] for month in flows)
+    return np.array(flows), (pds["early"], early_loss, loss, undiscounted, pds["early"] + pds["later"])
 
 
 @pytest.mark.parametrize(("row", "schedule"), CASES[:-1], ids=NAMES[:-1])
@@ -199,7 +210,7 @@ def test_assumed_speeds_give_the_standard_cash_flows(tmp_path, speeds):
 def test_the_kernels_follow_a_rate_and_a_schedule_that_change_by_month():
     """1,000 is owed at 1%, then 600 at 2%. Half the paths end in liquidation then, and the rest pay 400 at 5%."""
     terms = np.zeros((len(TERMS), LANES))
-    terms[BALANCE, 0], terms[DUE] = 1000, 3
+    terms[BALANCE, 0], terms[DUE], terms[FORGONE] = 1000, 3, 1
     rate, owed = np.zeros((2, 3, LANES))
     rate[:, 0], owed[:, 0] = (0.01, 0.02, 0.05), (600, 400, 0)
     rows, odds = np.full((4, 6), NEVER), np.zeros((1, 3, LANES), np.float32)
@@ -210,5 +221,5 @@ def test_the_kernels_follow_a_rate_and_a_schedule_that_change_by_month():
     simulate(*arguments, np.array([1], np.uint64), simulated)
     assert expected[:, FLOWS.index("interest")] == pytest.approx([10, 0.5 * 12, 0.5 * 20])
     assert expected[:, FLOWS.index("scheduled_principal")] == pytest.approx([400, 0.5 * 200, 0.5 * 400])
-    assert risks[1, 0] == pytest.approx(0.5 * 600 * 0.4 / 1.01 / 1.02)
+    assert risks[1, 0] == pytest.approx(0.5 * 600 * (1 - 0.6 / 1.02) / 1.01)
     assert simulated.mean(axis=1) == pytest.approx(expected, rel=0.05)

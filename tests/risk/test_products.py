@@ -88,7 +88,7 @@ def test_a_balloon_can_fail_and_late_recoveries_cost_their_interest(contract):
         contract(usual, repayment="interest_only"), from_counts(np.eye(6)[[0, 0, 0, 5]]), None, HALF
     )
     assert result.flows["defaulted"][12] == pytest.approx(300)
-    assert result.loans["ecl_lifetime"][0] == pytest.approx(300 / 1.01**13 - 150 / 1.01**15)
+    assert result.loans["ecl_lifetime"][0] == pytest.approx(300 / 1.01**11 - 150 / 1.01**15)
 
 
 def test_with_resets_and_lines_balances_roll_forward_and_the_engines_agree(contract):

@@ -24,6 +24,7 @@ _CODES = (
     "currency",
     "modified",
     "forbearance",
+    "watch",
     "kind",
 )
 _TEXTS = ("loan_id", "suffix", "grade", "region", "purpose", "seller", "branch")

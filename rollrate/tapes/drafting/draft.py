@@ -228,6 +228,7 @@ class _Drafter:
             "repayment": meanings.repayment,
             "modified": lambda code: code_form(code) in _FLAG_CODES,
             "forbearance": lambda code: code_form(code) in _FLAG_CODES,
+            "watch": lambda code: code_form(code) in _FLAG_CODES,
             "currency": lambda code: len(code) == 3 and code.isalpha(),
             "exit": lambda _: True,
         }

@@ -170,6 +170,7 @@ _HEADINGS = {
     "currency": ("currency|ccy",),
     "modified": ("modified|restructured",),
     "forbearance": ("forbearance",),
+    "watch": ("watch ?list( flag)?",),
 }
 _EVENT_HEADINGS = {
     "date": (

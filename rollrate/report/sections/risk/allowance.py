@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.allowance.ecl import ALLOWANCE, ECL, STAGES
+from rollrate.allowance.ecl import ALLOWANCE, ECL
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
+from rollrate.allowance.staging import STAGES
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.cashflows.severity import FIELDS, SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT
 from rollrate.panel.panel import EVERYTHING
@@ -20,7 +21,11 @@ _REASONS = {
     "performing": "1: performing",
     "risen_pd": "2: PD has risen",
     "late": "2: late",
+    "forbearance": "2: in forbearance",
+    "watch": "2: on the watch list",
+    "probation": "2: on probation",
     "default": "3: in default",
+    "default_probation": "3: on probation",
 }
 _AXES = {
     "indexed_ltv": Axis("value", "Indexed LTV before liquidation", "percent"),
