@@ -54,7 +54,7 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     economy, now = _economy(rng), place_of(_NOW)
     loans, model = _loans(rng, count, economy["prices"]), _logit(rng)
     ahead = {name: values[now:] for name, values in economy.items()}
-    market, transitions = _market(economy), from_model(_as_ours(model), "made up", np.zeros((4, 6), np.int64))
+    market, transitions = _market(economy), from_model(_as_ours(model), "made up")
     rows, severity = _rows(loans), Severity(mean=_SEVERITY, basis=Basis("assumed", "made up"))
 
     def ours(threads: int) -> Projection:

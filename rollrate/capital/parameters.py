@@ -1,7 +1,6 @@
 """Each live loan's exposure, PD, LGD and correlation, and a record of where each came from."""
 
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,15 +55,6 @@ class LossHistory(NamedTuple):
     severity: Severity
     severities: pl.DataFrame
     moves: pl.DataFrame
-
-
-def weighted(rows: pl.DataFrame, scenarios: pl.DataFrame) -> pl.DataFrame:
-    """The baseline's rows of a table by scenario and loan, with `pd_12m` and `ecl_12m` weighted over scenarios."""
-    parts = [
-        rows.filter(scenario=name).sort("loan_id").select(c("pd_12m", "ecl_12m") * weight)
-        for name, weight in scenarios["scenario", "weight"].rows()
-    ]
-    return rows.filter(scenario="baseline").sort("loan_id").with_columns(reduce(add, parts).get_columns())
 
 
 def loss_parameters(

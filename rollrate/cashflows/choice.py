@@ -76,7 +76,7 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
     if champion and not isinstance(champion.model, Rates):
         version = f", version {champion.version}" if champion.version else ""
         transitions = transitions_of(champion.model, f"the monthly {champion.name}{version}", evidence)
-    elif champion and "monthly" in settings.registry.pin:
+    elif champion and isinstance(champion.model, Rates) and "monthly" in settings.registry.pin:
         pinned = evidence._replace(counts=champion.model.table * counts.sum(axis=1, keepdims=True))
         transitions = transitions_of(None, f"the monthly matrix, version {champion.version}", pinned)
     else:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
 from functools import reduce
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -26,11 +26,23 @@ from rollrate.months import shift_month
 c = pl.col
 Ranges = dict[tuple[str, str], tuple[float, float]]
 FLOWS = ("begin_balance", "scheduled_principal", "prepaid", "defaulted", "end_balance", "interest", "loss")
+RISKS = ("pd_12m", "ecl_12m", "ecl_lifetime", "ecl_undiscounted", "pd_lifetime")
 WATCHED_MONTHS = 36
 """Inputs are set against the models' ranges over this many months."""
 # The loans that a thread takes at a time.
 _GROUP = 8 * LANES
 _NO_LOSS = Severity(mean=0, basis=Basis("assumed", "losses are not wanted"))
+
+
+class Workings(NamedTuple):
+    """All that the engines were given for one loan. It is the first of its batch."""
+
+    terms: Floats
+    rate: Floats
+    owed: Floats
+    severity: Floats
+    chain: Any
+    partial: float
 
 
 @dataclass(frozen=True)
@@ -41,11 +53,13 @@ class Projection:
     simulated: Floats
     """Months × paths × `FLOWS`."""
     loans: pl.DataFrame
-    """`loan_id`, `pd_12m`, and the discounted `ecl_12m` and `ecl_lifetime`."""
+    """`loan_id` and the `RISKS`."""
     watched: float
     """The opening balance, added up over each loan's watched months."""
     outside: dict[tuple[str, str], float]
     """By model and market input, the part of that which is beyond the model's range."""
+    workings: Workings | None = None
+    """Kept for a portfolio of one loan, so that it can be explained."""
 
     @property
     def flows(self) -> pl.DataFrame:
@@ -78,7 +92,7 @@ def _added(one: Floats, other: Floats) -> Floats:
 def project(
     loans: pl.DataFrame,
     transitions: TransitionModel,
-    market: Market | None,
+    market: Market | Covariates | None,
     severity: Severity = _NO_LOSS,
     *,
     partial: float = 0.0,
@@ -91,6 +105,7 @@ def project(
     """Project loans from `with_contract` until they are gone, or for `horizon` months.
 
     `partial` is the monthly rate of part prepayments. With no market, its conditions stay as `loans` have them.
+    What `covariates_for` made of a market can stand for it.
     `moves` comes from `index_moves`; without it, no rate resets.
     The result does not depend on `threads`, which defaults to the cores available.
     """
@@ -106,7 +121,7 @@ def project(
     indexes = np.zeros((1, 1)) if moves is None else moves
     lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
     length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
-    results = np.zeros((3, len(loans)))
+    results, workings = np.zeros((len(RISKS), len(loans))), []
 
     def run(group: Integers) -> list[Floats]:
         expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
@@ -135,6 +150,8 @@ def project(
                 float(partial),
             )
             results[:, own] = expect(*arguments, expected)[:, : len(own)]
+            if len(loans) == 1:
+                workings.append(Workings(*arguments))
             if paths:
                 simulate(*arguments, keys[own], simulated)
             if ranges:
@@ -142,7 +159,11 @@ def project(
         return [expected, simulated, outside]
 
     with one_thread():
-        covariates = Covariates(loans, [*transitions.design.terms, *severity.design.terms], market, length)
+        covariates = (
+            market
+            if isinstance(market, Covariates)
+            else covariates_for(loans, transitions, severity, market, length)
+        )
         odds, scores = (
             transitions.odds(covariates),
             covariates.linear(severity.design, severity.coefficients[:, None]),
@@ -154,15 +175,22 @@ def project(
             expected, simulated, outside = reduce(lambda one, other: list(map(np.add, one, other)), totals)
         finally:
             pool.shutdown(cancel_futures=True)
-    pd, early, later = results
-    risks = {
-        "loan_id": loans["loan_id"],
-        "pd_12m": pd.clip(0, 1),
-        "ecl_12m": early,
-        "ecl_lifetime": early + later,
-    }
+    risks = pl.DataFrame({"loan_id": loans["loan_id"]} | dict(zip(RISKS, results, strict=True)))
+    risks = risks.with_columns(c("pd_12m", "pd_lifetime").clip(0, 1))
     beyond = dict(zip(ranges, outside[1:].tolist(), strict=True))
-    return Projection(loans["month"][0], expected, simulated, pl.DataFrame(risks), outside[0], beyond)
+    return Projection(loans["month"][0], expected, simulated, risks, outside[0], beyond, *workings)
+
+
+def covariates_for(
+    loans: pl.DataFrame,
+    transitions: TransitionModel,
+    severity: Severity,
+    market: Market | None,
+    length: int = 0,
+) -> Covariates:
+    """The inputs of both models, for `length` months or until the loans are gone."""
+    length = length or max(int(loans["due"].to_numpy().max()) + RUN_ON_MONTHS, 1)
+    return Covariates(loans, [*transitions.design.terms, *severity.design.terms], market, length)
 
 
 def _cut(places: Integers, size: int) -> Iterator[Integers]:

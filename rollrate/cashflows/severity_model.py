@@ -44,8 +44,9 @@ class Severity(Data):
     """The share of what is recovered that comes in the month of the liquidation, and in each month after."""
     products: dict[str, "Severity"] = {}
     """Each product's own, if the book has several."""
+    liquidations: int = 0
     weight: float = 0.0
-    """The share of its level that comes from the book's own liquidations."""
+    """The share of its level that comes from those."""
     error: float = 0.0
     """The standard error of that level."""
     errors: Array = np.zeros((0, 0))
@@ -127,7 +128,9 @@ def fit_severity(
     effective = float(rows["weight"].sum()) ** 2 / float((rows["weight"] ** 2).sum()) if count else 1.0
     variance = (count * scatter + _SCATTER**2) / (count + 1)
     error = np.sqrt(weight**2 * variance / effective + (1 - weight) ** 2 * _SCATTER**2 / worth)
-    return model.model_copy(update={"basis": basis, "weight": weight, "error": float(error)}), explained
+    return model.model_copy(
+        update={"basis": basis, "liquidations": count, "weight": weight, "error": float(error)}
+    ), explained
 
 
 def _responding(response: Response) -> Severity:

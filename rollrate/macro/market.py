@@ -142,7 +142,7 @@ def _first_known(*choices: Floats) -> Floats:
 def _bridged(unemployment: Floats) -> Floats:
     """Holds the rate level through a leap such as that of April 2020, when those laid off did not default."""
     values, resumes = unemployment.copy(), 0
-    for leap in np.flatnonzero(unemployment[2:] - unemployment[:-2] > _LEAP):
+    for leap in np.flatnonzero(unemployment[2:] - unemployment[:-2] > _LEAP).tolist():
         if leap >= resumes:
             high = unemployment[leap + 2 : leap + 2 + _LEAP_MONTHS] > unemployment[leap] + _LEAP_MARGIN
             resumes = leap + 2 + int(np.argmin(np.append(high, False)))

@@ -89,7 +89,7 @@ def apply_scenario(market: Market, scenario: Scenario, cut_off: date, settings: 
         market,
         series=series,
         completed=market.completed and apply_scenario(market.completed, scenario, cut_off, settings),
-        baseline=scenario.baseline and apply_scenario(market, scenario.baseline, cut_off, settings),
+        baseline=apply_scenario(market, scenario.baseline, cut_off, settings) if scenario.baseline else None,
     )
 
 

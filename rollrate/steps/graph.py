@@ -12,6 +12,7 @@ from rollrate.settings.base import suggest
 from rollrate.steps import (
     allowance,
     cash_flows,
+    doubt,
     economy,
     losses,
     models,
@@ -42,6 +43,7 @@ STEPS: tuple[Step, ...] = (
     ),
     *(cash_flows.severity, cash_flows.projection, cash_flows.backtest),
     *(allowance.allowance, allowance.movement),
+    *(doubt.borrowing, doubt.ranges),
     *(losses.correlation, losses.losses),
     report.report,
 )

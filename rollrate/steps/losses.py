@@ -2,9 +2,10 @@
 
 import polars as pl
 
+from rollrate.allowance.ecl import weighted
 from rollrate.capital.cohorts import CORRELATION_FIT, DEFAULT_COHORTS, build_correlation
 from rollrate.capital.losses import build_losses
-from rollrate.capital.parameters import LossHistory, Projected, loss_parameters, weighted
+from rollrate.capital.parameters import LossHistory, Projected, loss_parameters
 from rollrate.capital.tables import LOSS_TABLES
 from rollrate.cashflows.severity_model import Severity
 from rollrate.macro.market import Market

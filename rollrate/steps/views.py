@@ -5,16 +5,20 @@ from typing import Any
 
 import polars as pl
 
+from rollrate.cashflows.plan import Plan, plan_projection
+from rollrate.cashflows.severity_model import Severity
 from rollrate.features.build import FEATURES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
 from rollrate.macro.scenario_tables import scenarios_of
+from rollrate.models.learning.model import Saved
 from rollrate.models.learning.task import Task
 from rollrate.models.learning.tracking import Registry, Tracker
 from rollrate.models.learning.training import Trained, Training, fingerprint, run_task
 from rollrate.models.prepayment.task import PrepaymentTask
 from rollrate.models.transition.task import TransitionTask
 from rollrate.models.twelve_month.task import TwelveMonthTask
+from rollrate.notes import collect_notes
 from rollrate.panel.panel import EVERYTHING, Facts, Panel, Shard
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.products import lending_class
@@ -47,6 +51,22 @@ def market(macro: pl.DataFrame, panel: Panel) -> Market:
 
 def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dict[str, Scenario]:
     return scenarios_of(scenarios, scenario_changes)
+
+
+def plan(
+    panel: Panel,
+    market: Market,
+    named_scenarios: dict[str, Scenario],
+    transitions_by_product: pl.DataFrame,
+    monthly_champion: Saved | None,
+    severity_model: Severity,
+    settings: Settings,
+) -> Plan:
+    """For steps that follow the projection, which has made the notes on it."""
+    with collect_notes():
+        return plan_projection(
+            panel, market, named_scenarios, transitions_by_product, monthly_champion, severity_model, settings
+        )
 
 
 def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
@@ -85,6 +105,7 @@ VIEWS: dict[str, Callable[..., Any]] = {
         panel,
         market,
         named_scenarios,
+        plan,
         transition_task,
         twelve_month_task,
         prepayment_task,

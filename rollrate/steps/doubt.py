@@ -1,0 +1,36 @@
+"""How sure the allowance is, and how much of it is borrowed from the reference."""
+
+import polars as pl
+
+from rollrate.allowance.ranges import ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUCT, build_ranges
+from rollrate.cashflows.borrowed import REFERENCE_EFFECTS, REFERENCE_WEIGHTS, describe_borrowing
+from rollrate.cashflows.plan import Plan
+from rollrate.panel.panel import Panel
+from rollrate.steps.step import step
+from rollrate.tables import Frames
+
+
+@step(
+    "cash_flows",
+    "measuring what is borrowed",
+    [REFERENCE_EFFECTS, REFERENCE_WEIGHTS],
+    title="reference's part",
+)
+def borrowing(panel: Panel, plan: Plan, projection_loans: pl.DataFrame) -> Frames:
+    return describe_borrowing(panel, plan, projection_loans)
+
+
+@step(
+    "allowance",
+    "measuring the allowance's range",
+    [ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUCT],
+    title="allowance's range",
+)
+def ranges(
+    panel: Panel,
+    plan: Plan,
+    allowance: pl.DataFrame,
+    allowance_summary: pl.DataFrame,
+    scenarios: pl.DataFrame,
+) -> Frames:
+    return build_ranges(panel, plan, allowance, allowance_summary, scenarios)
