@@ -53,6 +53,7 @@ PRODUCTS = (
     Product("Credit Card", "card", 0.13, 6_000, 0.165, 0, 0.02, 0.53, 6, 0.006, 1.0, 0.15, 0.2),
 )
 _CURE_IN_DEFAULT, _SALE, _CURTAILS, _SCORE_SLOPE = 0.07, 0.1, 0.01, -0.011
+_LAST_DRAW = 0.3
 FIXED_MONTHS, RESET_MONTHS, PERIODIC_CAP, LIFETIME_CAP = 36, 12, 0.02, 0.05
 
 
@@ -181,7 +182,9 @@ def advance(loans: Loans, month: int, random: np.random.Generator, running_off: 
     else:
         drawn = np.minimum(owed + 1.2 * payment * size * (loans.amount - owed), loans.amount)
         on_line = np.where(random.random(count) < 0.5, owed * (1 - 2 * payment * size), drawn)
-    loans.balance = np.where(misses, owed, np.where(is_line, on_line, balance - extra)).round(2)
+    # A borrower in trouble draws on the line before missing a first payment.
+    last_draw = (is_line & (behind == 0) & (not running_off)) * 2 * _LAST_DRAW * size * (loans.amount - owed)
+    loans.balance = np.where(misses, owed + last_draw, np.where(is_line, on_line, balance - extra)).round(2)
     loans.behind = np.where(misses, behind + 1, 0)
 
     mean = _of("written_off")[product[lost]]

@@ -43,7 +43,7 @@ def test_a_draw_does_not_depend_on_shards(mortgages):
 
 
 def test_the_out_of_time_fit_sees_no_later_label_and_no_test_loan(mortgages):
-    cut = given(mortgages, "twelve_month_task").out_of_time_cut()
+    cut = given(mortgages, "twelve_month_task").origin_months()[-1]
     assert (mortgages["labels"]["month"] > cut).mean() == pytest.approx(0.2, abs=0.02)
     split = given(mortgages, "twelve_month_task").split(cut)
     assert split.train["month"].max() == date(cut.year - 1, cut.month, 1)

@@ -50,8 +50,6 @@ CLASSES.append(
         "boat",
         secured_on_home=False,
         correlation=BaselCorrelation(0.07, 0.07),
-        severity=0.55,
-        liquidation_rate=0.2,
         months_left=84,
         pool_rate_band=1.0,
         age_knots=(9, 18, 36),

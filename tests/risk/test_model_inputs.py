@@ -9,12 +9,13 @@ import pytest
 from rollrate.cashflows.covariate_kernels import exponentiate
 from rollrate.cashflows.covariates import covariate_paths
 from rollrate.cashflows.engine import project
-from rollrate.cashflows.transition_models import from_model
+from rollrate.cashflows.transition_models import from_models
 from rollrate.features.build import derive
 from rollrate.features.paths import Horizon
 from rollrate.macro.scenario import BASELINE, apply_scenario, place_of, shocked
 from rollrate.models.learning.design import CALENDAR_MONTH, Design, Term, numbers, spline
 from rollrate.models.learning.network import Layer, Network, Stack
+from rollrate.models.learning.rates import Rates
 from rollrate.months import shift_month
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.settings.risk import Shock
@@ -128,7 +129,10 @@ def test_the_projection_uses_the_models_own_predictions(demo, loans, market, kin
     demo["severity"]
     model = given(demo, "monthly_champion").model if kind == "logit" else random_network(loans)
     severity, counts = given(demo, "severity_model"), np.arange(24).reshape(4, 6)
-    transitions = from_model(model, kind, counts, plain=[2])
+    transitions = from_models(
+        [(model, [0, 1, 3]), (Rates(outcomes=CHAIN, table=counts / counts.sum(axis=1, keepdims=True)), [2])],
+        {},
+    )
     result = project(loans, transitions, market, severity, horizon=MONTHS)
     chance, expected = np.eye(4)[loans["state_code"].to_numpy()], []
     for t in range(MONTHS):

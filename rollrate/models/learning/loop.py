@@ -77,7 +77,7 @@ def train(
             seen = torch.zeros((), device=device)
             for batch in torch.randperm(len(train_rows[0]), generator=generator).split(settings.batch):
                 optimizer.zero_grad()
-                batch_loss = total([tensor[batch] for tensor in train_rows])
+                batch_loss = total([tensor.index_select(0, batch) for tensor in train_rows])
                 (batch_loss / settings.batch).backward()
                 optimizer.step()
                 seen += batch_loss.detach()

@@ -58,8 +58,13 @@ def _with_fewer_stays(split: Split) -> Split:
     stays = (c("state") == "current") & (c("outcome") == 0)
     share = split.train.select(stays.mean()).item()
     every = max(int(share / (_STAYS_PER_MOVE * (1 - share))), 1)
-    train = split.train.filter(~stays | (pl.int_range(pl.len()) % every == 0))
-    return replace(split, train=train.with_columns(c("weight") * pl.when(stays).then(every).otherwise(1)))
+    train, validation = (
+        rows.filter(~stays | (pl.int_range(pl.len()) % every == 0)).with_columns(
+            c("weight") * pl.when(stays).then(every).otherwise(1)
+        )
+        for rows in (split.train, split.validation)
+    )
+    return replace(split, train=train, validation=validation)
 
 
 class TransitionTask(Task):
