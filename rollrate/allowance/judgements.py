@@ -39,7 +39,10 @@ ALLOWANCE_ADJUSTMENTS = Table(
 def check_names(panel: Panel, live: pl.Series, settings: Settings) -> None:
     """Refuse a product or a loan that the book does not have, and warn of a loan that is no longer live."""
     ecl, products = settings.ecl, sorted({*panel.classes, *settings.products})
-    named = {"methods": list(ecl.methods), "adjustments": [each.product for each in ecl.adjustments]}
+    named: dict[str, list[str | None]] = {
+        "methods": list(ecl.methods),
+        "adjustments": [each.product for each in ecl.adjustments],
+    }
     for setting, names in named.items():
         for name in names:
             if name is not None and name not in products:

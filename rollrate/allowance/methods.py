@@ -129,7 +129,7 @@ def vintage(product: Experience, _: EclSettings) -> Estimate:
     lent = pl.max_horizontal("original_balance", "exit_balance", "owed").sum()
     vintages = loans.drop_nulls("vintage").group_by("vintage").agg(c("owed").sum(), early=early, lent=lent)
     whole = vintages.sort("vintage").filter((c("early") < _WHOLE).cum_sum() == 0)
-    if len(whole) < 2 or whole["owed"].sum() < _WHOLE * loans["owed"].sum():
+    if len(whole) < 2 or whole["owed"].sum() < _WHOLE * float(loans["owed"].sum()):
         raise TooLittleData(
             "it needs two yearly vintages, and nine tenths of the balance, followed from origination"
         )
@@ -180,8 +180,8 @@ def roll_rate(product: Experience, _: EclSettings) -> Estimate:
         chances.append(chain @ chances[-1])
     state = c("state").cast(pl.Enum(LIVE)).to_physical().cast(pl.Int64)
     left = pl.when(~c("revolving")).then(months_between(pl.lit(product.cut_off), "maturity_month"))
-    left = left.fill_null(round(float(product.run_off.sum()))).clip(YEAR * (state > 0), _MOST_MONTHS)
-    steps, states = product.pool.select(left // product.step, state).cast(pl.Int64).to_numpy().T
+    months = left.fill_null(round(float(product.run_off.sum()))).clip(YEAR * (state > 0), _MOST_MONTHS)
+    steps, states = product.pool.select(months // product.step, state).cast(pl.Int64).to_numpy().T
     if safe := [LIVE[each] for each in np.unique(states) if not chances[-1][each]]:
         raise TooLittleData(f"no moves that were seen lead from {' or '.join(safe)} to liquidation")
     liquidated = float(np.array(chances)[steps, states] @ product.pool["balance"].to_numpy())

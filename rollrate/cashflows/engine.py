@@ -120,7 +120,8 @@ def project(
     indexes = np.zeros((1, 1)) if moves is None else moves
     lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
     length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
-    results, workings = np.zeros((len(RISKS), len(loans))), []
+    results = np.zeros((len(RISKS), len(loans)))
+    workings: list[Workings] = []
 
     def run(group: Integers) -> list[Floats]:
         expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
