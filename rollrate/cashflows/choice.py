@@ -148,7 +148,8 @@ def _marked(transitions: TransitionModel, evidence: Evidence) -> TransitionModel
         text = f"the book's own moves have a weight of {own}, and the reference the rest"
         if cut := " and ".join(LIVE[state] for state in states if state in levels.reordered):
             text += f"; cures from {cut} are cut, so that no later state is the safer one"
-        if borrowed := levels.weights[list(states)].min() < 0.5:
+        if borrowed := " and ".join(LIVE[state] for state in states if levels.borrowed[state]):
+            text += f"; most moves towards a loss from {borrowed} are the reference's"
             text += "; give your peers' rates under [reference] in book.toml to change it"
         bases[name] = Basis("assumed" if borrowed or cut else "observed", text)
     if transitions.parts and levels.weights[0] < 0.5:

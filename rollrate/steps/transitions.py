@@ -3,7 +3,7 @@
 import polars as pl
 
 from rollrate.models.chains.absorption import ABSORPTION, N_STEP, build_absorption
-from rollrate.models.chains.borrowing import TRANSITIONS_BY_PRODUCT, transitions_by_product
+from rollrate.models.chains.borrowing import TRANSITIONS_BY_PRODUCT, note_forbearance, transitions_by_product
 from rollrate.models.chains.homogeneity import CHAIN_TESTS, HOMOGENEITY_TESTS, SIMULATIONS, build_tests
 from rollrate.models.chains.modifications import (
     MODIFICATION_STUDY,
@@ -37,6 +37,7 @@ def transitions(panel: Panel, segments: pl.DataFrame, track: Tracker) -> Frames:
     with track("transitions") as log:
         frames = build_transitions(panel, segments)
         frames[TRANSITIONS_BY_PRODUCT.name] = transitions_by_product(panel, panel.facts.cut_off)
+        note_forbearance(panel)
         seen = frames[TRANSITIONS.name].filter(segment=WHOLE_BOOK, basis="observed")
         log.params({"step_months": panel.facts.step})
         log.metrics(

@@ -24,6 +24,7 @@ CATALOGUE.append(
         lambda at: 1000 * at.level("unemployment", at.now),
         with_region(),
         measure="unemployment",
+        risk=1,
     )
 )
 
@@ -32,7 +33,7 @@ import rollrate
 found = {}
 for name in ("unemployment", "jobless_per_thousand"):
     others = [feature.name for feature in CATALOGUE if feature.name not in (name, "score")]
-    settings = {"models.exclude": others, "projection.paths": 0, "assumptions.severity": 0.3}
+    settings = {"models.exclude": others, "projection.paths": 0, "assumptions.severity": 0.3, "reference.slopes": False}
     book = rollrate.read_book("tapes", macro="macro", settings=settings)
     model = rollrate.TransitionLogit().fit(book)
     scenarios = ("baseline", rollrate.Shock(unemployment=0.04))
@@ -62,7 +63,7 @@ source = rollrate.read_book("tapes")
 frame = source.table("panel")[["loan_id", "month", "balance", "state", "rate"]].merge(
     source.table("loans")[["loan_id", "origination_month", "score"]]
 )
-settings = {"projection.paths": 0, "models.max_rows": 10_000}
+settings = {"projection.paths": 0, "models.max_rows": 10_000, "reference.classes.boat.severity": 0.55}
 book = rollrate.Book.from_frame(frame, asset_class="boat", settings=settings)
 result = rollrate.project(book, rollrate.TransitionLogit().fit(book))
 found = {
@@ -92,7 +93,7 @@ def test_a_feature_that_changes_with_time(tmp_path):
 
 
 def test_a_class_of_lending(tmp_path):
-    """The frame has no losses and no maturities, so the class supplies them."""
+    """The frame has no losses and no maturities, so the reference and the class supply them."""
     write_book(tmp_path, "lendingclub", loans=1_500, seed=0)
     found = run(LENDING, tmp_path)
     assert (found["class"], found["severity"], found["correlation"]) == ("boat", pytest.approx(0.55), 0.07)

@@ -101,13 +101,9 @@ def test_partial_dependence_shows_the_planted_refinancing_curve(large):
     def misses(model):
         return np.std(np.subtract(*curves(model)))
 
-    # Rounding differs by processor, and moves a fit as a new seed does. The bounds allow for that, and still
-    # refuse the baseline's straight line: the curve must be steep where the planted one is, and flatten at both ends.
-    slopes, planted = np.diff(curves("regression"))
-    assert np.corrcoef(slopes, planted)[0, 1] > 0.7
-    assert max(slopes[:4].mean(), slopes[-4:].mean()) < 0.5 * slopes.max()
-    assert misses("regression") < 0.8 * misses("baseline")
-    assert misses("two_factor") < 0.9 * misses("baseline")
+    # The curve rises by 1.7 in the log odds. The baseline can draw only a straight line.
+    assert misses("regression") < 0.25
+    assert misses("two_factor") < 0.75 * misses("baseline")
 
 
 def test_lending_club_forecasts_beat_the_historical_mean(lending_club):

@@ -12,16 +12,15 @@ from polars.testing import assert_frame_equal
 
 from rollrate.cashflows.build import project_shard, roll_faults
 from rollrate.cashflows.plan import plan_projection
-from rollrate.models.learning.design import Design
-from rollrate.models.learning.network import Network
 from rollrate.models.learning.rates import Rates
+from rollrate.models.learning.training import Training
 from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
 from rollrate.report.sections.risk import SECTIONS, backtest
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
-from tests.support import book_in, given, remarks, sample, share
+from tests.support import book_in, given, put, remarks, sample, share
 
 pytestmark = pytest.mark.xdist_group("risk")
 c = pl.col
@@ -67,7 +66,6 @@ def test_adverse_loses_more_and_cheaper_rates_raise_prepayments(demo):
     loss, cpr = by_scenario(demo, "loss"), by_scenario(demo, "cpr_12m")
     assert loss["adverse"] > 1.3 * loss["baseline"]
     assert cpr["cheap"] > 1.1 * cpr["baseline"]
-    assert re.search(r"leaves the range.*adverse \d+%", remarks(demo, "warning"))
     assert len(demo["capital"])
     lgd = demo["capital_by_product"].row(0, named=True)
     assert lgd["downturn_lgd"] > lgd["lgd"]
@@ -79,12 +77,30 @@ def test_the_federal_reserves_files_run_as_they_are(demo):
     book = variant(demo, sample("scenarios"), projection={"paths": 0})
     loss = by_scenario(book, "loss")
     assert loss["severely_adverse"] > loss["adverse"] > loss["baseline"]
-    assert "cheap moves the market rate less far than the baseline" in remarks(book, "warning")
+    assert "It is no forecast from then" in remarks(book, "warning")
+    assert loss["baseline"] == pytest.approx(by_scenario(demo, "loss")["baseline"])
     prices = book["scenario_paths"].filter(
         c("month") >= book.facts.cut_off, scenario="severely_adverse", measure="house_prices"
     )
     falls = prices.group_by("region").agg(fall=c("value").min() / c("value").first() - 1)["fall"]
     assert falls.to_numpy() == pytest.approx(-0.36, abs=0.005)
+
+
+def test_a_scenario_beyond_the_history_is_named_and_still_bites(demo):
+    shocks = {"deep": {"unemployment": 0.1, "months": 6}, "deeper": {"unemployment": 0.15, "months": 6}}
+    book = variant(demo, shocks=shocks, projection={"paths": 0})
+    loss = by_scenario(book, "loss")
+    assert loss["deeper"] > loss["deep"] > loss["baseline"]
+    assert re.search(r"leaves the range.*unemployment.*deep \d+%", remarks(book, "warning"))
+
+
+def test_the_range_holds_the_allowance_and_widens_with_doubt(demo):
+    found = demo["allowance_range"].filter(standard="cecl").row(0, named=True)
+    assert found["allowance"] == pytest.approx(demo["allowance"]["allowance_cecl"].sum())
+    known = variant(demo, assumptions={"severity": 0.1}, projection={"paths": 0})
+    surer = known["allowance_range"].filter(standard="cecl").row(0, named=True)
+    assert found["low"] < found["allowance"] < found["high"]
+    assert 1.05 < surer["high"] / surer["low"] < found["high"] / found["low"]
 
 
 def test_12_month_ecl_is_part_of_lifetime_ecl_and_all_of_it_in_default(demo):
@@ -111,12 +127,15 @@ def test_contributions_add_up_to_the_books_figures(demo):
     )
 
 
-def test_lgd_allows_for_cures_and_pd_comes_from_the_12_month_champion(demo):
-    book = variant(demo, assumptions={"severity": 0.5}, projection={"paths": 0}, shocks={})
+def test_lgd_allows_for_cures_and_a_loan_has_one_pd(demo):
+    book = variant(
+        demo, assumptions={"severity": 0.5}, projection={"paths": 0}, shocks={}, reference={"levels": False}
+    )
     table = np.array([[1 - pd, 0, pd, 0] for pd in (0.01, 0.2, 0.4, 0.6)])
     crown(book, "state", "base_rates", Rates(outcomes=OUTCOMES, table=table))
     inputs = book["loss_inputs"]
-    assert set(inputs.select("state", "pd").rows()) == {
+    assert inputs["pd"].to_numpy() == pytest.approx(book["allowance"]["pd_12m"].to_numpy())
+    assert set(inputs.select("state", "twelve_month_pd").rows()) == {
         ("current", 0.01),
         ("dpd30", 0.2),
         ("dpd60", 0.4),
@@ -155,7 +174,7 @@ def test_the_back_test_sees_nothing_after_its_start(tmp_path):
             if number < 6:
                 history = [history[0], history[1] | {"exit": "prepaid", "balance": 0.0}]
             rows += history[:4] + [row | fate for row in history[4:]]
-        book = write_tape(tmp_path, rows, backtest={"month": months[2]})
+        book = write_tape(tmp_path, rows, backtest={"month": months[2]}, reference={"levels": False})
         found.append({row["series"]: row for row in book["backtest_summary"].to_dicts()})
     # Of 54 moves seen, 6 were prepayments.
     assert found[0]["forecast"]["prepaid"] == pytest.approx(24 * 1200 * (1 - (8 / 9) ** 2), rel=0.02)
@@ -167,19 +186,23 @@ def test_the_back_test_sees_nothing_after_its_start(tmp_path):
 
 def test_the_back_test_on_lending_club(lending_club):
     book = without_models(variant(lending_club, backtest={"month": "2013-01"}, models={"max_rows": 60_000}))
-    # The back-test takes only the champion's kind, and fits its own.
-    crown(
-        book,
-        "monthly",
-        "network",
-        Network(outcomes=CHAIN, design=Design(terms=[]), offsets=np.zeros((4, 6)), members=[]),
-    )
+    # With a training but no fit of that month, the back-test fits and chooses its own.
+    cut = book.facts.cut_off
+    training = Training(models={}, out_of_time={}, cut=cut, cut_off=cut, skipped=[], fingerprint="", runs={})
+    put(book, monthly_training=training)
     rows = {row["series"]: row for row in book["backtest_summary"].to_dicts()}
     current = book["panel"].filter(c("balance") > 0, month=date(2013, 1, 1), state="current")
     ended = book["loans"].join(current, on="loan_id", how="semi").filter(c("exit_month") <= date(2015, 1, 1))
     actual = ended.filter(state="liquidated")["exit_balance"].sum()
     assert rows["actual"]["defaulted"] == pytest.approx(actual)
-    assert rows["forecast"]["defaulted"] == pytest.approx(actual, rel=0.15)
+    assert rows["actual"]["loss"] == pytest.approx(ended["net_loss"].sum())
+    for name in ("defaulted", "loss"):
+        assert rows["forecast"][name] == pytest.approx(rows["actual"][name], rel=0.15)
+    assert book["backtest_origins"]["start"].unique(maintain_order=True).dt.year().to_list() == [
+        2011,
+        2012,
+        2013,
+    ]
     text = " ".join(block.text for block in backtest.SECTION.blocks(book) if isinstance(block, Text))
     assert "rebuilt from outcomes" in text and "prepayments at" in text
 
@@ -223,8 +246,8 @@ def test_a_history_with_no_default_still_has_a_marked_loss(tmp_path):
     rows = [loan(f"n{n}", left=60, month=shift_month(NOW, ahead)) for n in range(20) for ahead in range(3)]
     book = write_tape(tmp_path, rows)
     assert (book["ecl"]["ecl_12m"] > 0).all()
-    assert set(book["ecl"]["assumed"]) == {"rolls, liquidations, severity"}
-    for warning in ("so few moves into default", "only 2 months of history", "so it equals the baseline"):
+    assert set(book["ecl"]["assumed"]) == {"speeds, rolls, liquidations, responses, severity"}
+    for warning in ("so few moves into default", "only 2 months of history"):
         assert warning in remarks(book, "warning")
 
 
@@ -253,20 +276,22 @@ def test_missing_terms_are_filled_and_marked(tmp_path):
     assert "terms" in book["projection"]["assumed"][0]
 
 
-def test_a_single_cut_off_needs_assumptions_and_says_which(tmp_path):
-    book = write_tape(tmp_path, [loan("a"), loan("b")])
-    assert book["projection"].is_empty() and book["loss_summary"].is_empty()
-    assert "under [assumptions] in book.toml" in remarks(book, "skipped")
-    assert not tiles(book)
+def test_a_single_cut_off_gets_a_marked_estimate(tmp_path):
+    book = write_tape(tmp_path, [loan("a", left=300, age=60), loan("b", left=300, age=60, late=1)])
+    current, late = book["allowance"]["allowance"]
+    assert 0 < current < late
+    assert set(book["ecl"]["assumed"]) == {"speeds, rolls, liquidations, responses, severity"}
+    assert set(book["reference_weights"]["weight"]) == {0}
+    assert all("Assumed" in tile.detail for tile in tiles(book).values())
 
 
 def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
-    book = book_in(sample("esma-2025-09"), assumptions=SPEEDS)
+    book = book_in(sample("esma-2025-09"), assumptions=SPEEDS, ecl={"weights": {"baseline": 1}})
     flows, balance = book["projection"].filter(scenario="baseline"), book["panel"]["balance"].sum()
     assert flows["begin_balance"][0] == pytest.approx(balance)
     assert flows.select("cpr", "cdr").row(0) == pytest.approx((0.06, 0.005), rel=0.02)
     expected = book["loss_summary"].filter(method="vasicek", measure="expected_loss")["amount"].item()
     assert expected == pytest.approx(balance * 0.005 * 0.2, rel=0.05)
-    assert set(flows["assumed"]) == {"speeds, severity, terms"}
+    assert set(flows["assumed"]) == {"speeds, responses, severity, terms"}
     assert set(book["loss_summary"]["assumed"]) == {"pd, lgd, correlation"}
     assert len(tiles(book)) == 3 and all("Assumed" in tile.detail for tile in tiles(book).values())

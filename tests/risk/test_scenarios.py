@@ -21,6 +21,7 @@ HEADER = "Scenario Name,Date,Unemployment rate,Prime rate,Mortgage rate,House Pr
 HISTORY = "Actual,2030 Q3,4.5,9,6.5,190\nActual,2030 Q4,4.0,9,6.0,200\n"
 BASE = "Supervisory Baseline,2031 Q1,4.3,9,6.0,206\nSupervisory Baseline,2031 Q2,4.3,9,5.7,212\n"
 SEVERE = "Supervisory Severely Adverse,2031 Q1,7.0,9,4.5,170\nSupervisory Severely Adverse,2031 Q2,10.0,9,4.5,140\n"
+EVE = date(2030, 12, 1)
 
 
 def files(folder, **texts):
@@ -30,7 +31,7 @@ def files(folder, **texts):
 
 
 def test_changes_are_measured_from_the_quarter_before(tmp_path):
-    found = read_scenarios(files(tmp_path, history=HISTORY, base=BASE, severe=SEVERE))
+    found = read_scenarios(files(tmp_path, history=HISTORY, base=BASE, severe=SEVERE), EVE)
     assert list(found) == ["baseline", "severely_adverse"]
     changes = found["severely_adverse"].changes
     assert changes["unemployment"] == pytest.approx([0.01, 0.02, 0.03, 0.04, 0.05, 0.06])
@@ -40,14 +41,51 @@ def test_changes_are_measured_from_the_quarter_before(tmp_path):
 
 def test_with_no_history_the_baseline_stands_in_with_a_warning(tmp_path):
     with collect_notes() as notes:
-        changes = read_scenarios(files(tmp_path, base=BASE, severe=SEVERE))["severely_adverse"].changes
+        changes = read_scenarios(files(tmp_path, base=BASE, severe=SEVERE), EVE)["severely_adverse"].changes
     assert (changes["unemployment"][-1], changes["house_prices"][-1]) == pytest.approx((0.057, 140 / 206 - 1))
     assert any(n.kind == "warning" and "severe.csv" in n.text for n in notes)
 
 
+def test_a_baseline_leaves_behind_the_months_that_have_passed(tmp_path):
+    found = read_scenarios(files(tmp_path, history=HISTORY, base=BASE, severe=SEVERE), date(2031, 3, 1))
+    assert found["baseline"].changes["house_prices"] == pytest.approx([2 / 206, 4 / 206, 6 / 206])
+    assert found["baseline"].changes["mortgage_rate"] == pytest.approx([-0.001, -0.002, -0.003])
+    assert len(found["severely_adverse"].changes["unemployment"]) == 6
+
+
+@pytest.mark.parametrize("cut_off", [date(2029, 6, 1), date(2033, 1, 1)])
+def test_files_of_another_time_give_no_baseline_and_only_their_stress(tmp_path, cut_off):
+    with collect_notes() as notes:
+        found = read_scenarios(files(tmp_path, history=HISTORY, base=BASE, severe=SEVERE), cut_off, 0.03)
+    assert list(found) == ["severely_adverse"]
+    changes = found["severely_adverse"].changes
+    assert (changes["unemployment"][-1], changes["house_prices"][-1]) == pytest.approx((0.06, -0.3))
+    # 4.5% against the baseline's 5.7%, on a book whose rate is half of the files' 6%.
+    assert changes["mortgage_rate"][-1] == pytest.approx(-0.006)
+    assert [n.kind for n in notes if "2031 Q1, and the cut-off is" in n.text] == ["warning", "warning"]
+
+
+def test_the_files_of_the_cut_off_come_before_later_ones(tmp_path):
+    later = HISTORY.replace("2030", "2033"), SEVERE.replace("2031", "2034").replace("140", "150")
+    with collect_notes():
+        found = read_scenarios(files(tmp_path, history=HISTORY, severe=SEVERE, a=later[0], b=later[1]), EVE)
+    assert found["severely_adverse"].changes["house_prices"][-1] == pytest.approx(-0.3)
+    assert found["severely_adverse_2034"].changes["house_prices"][-1] == pytest.approx(-0.25)
+
+
+def test_the_federal_reserves_files_move_the_indexes():
+    changes = read_scenarios(sample("scenarios-2026"), date(2025, 12, 1))["severely_adverse"].changes
+    history, severe = (
+        pl.read_csv(sample("scenarios-2026") / f"2026_Final_{name}_Domestic.csv")
+        for name in ("Historic", "Supervisory_Severely_Adverse")
+    )
+    for index, column in (("prime", "Prime rate"), ("treasury_5y", "5-year Treasury yield")):
+        assert 100 * changes[index][2::3] == pytest.approx((severe[column] - history[column][-1]).to_list())
+
+
 def test_an_earlier_years_scenario_keeps_its_year(tmp_path):
     earlier = "Supervisory Severely Adverse,2030 Q4,5.5,9,6.5,114\n"
-    found = read_scenarios(files(tmp_path, history=HISTORY, severe=SEVERE, earlier=earlier))
+    found = read_scenarios(files(tmp_path, history=HISTORY, severe=SEVERE, earlier=earlier), EVE)
     assert found["severely_adverse_2030"].changes["house_prices"][-1] == pytest.approx(-0.4)
     assert found["severely_adverse"].changes["house_prices"][-1] == pytest.approx(-0.3)
 
@@ -73,13 +111,13 @@ def test_an_earlier_years_scenario_keeps_its_year(tmp_path):
 )
 def test_a_bad_file_is_refused_by_name(tmp_path, texts, message):
     with pytest.raises(InputError, match=message) as refusal:
-        read_scenarios(files(tmp_path, **texts))
+        read_scenarios(files(tmp_path, **texts), EVE)
     assert "bad.csv" in str(refusal.value)
 
 
 def test_the_published_severe_scenario_takes_36_percent_off_house_prices():
     with collect_notes() as notes:
-        found = read_scenarios(sample("scenarios"))
+        found = read_scenarios(sample("scenarios"), date(2023, 12, 1))
     changes = found["severely_adverse"].changes
     assert not notes
     assert changes["house_prices"].min() == pytest.approx(-0.36, abs=0.005)
@@ -105,7 +143,11 @@ def test_a_shock_starts_at_the_cut_off_replaces_actuals_and_then_reverts():
 
 
 def test_files_and_shocks_replace_the_built_in_scenarios(tmp_path_factory):
-    folder = files(tmp_path_factory.mktemp("scenarios"), history=HISTORY, base=BASE)
+    folder = files(
+        tmp_path_factory.mktemp("scenarios"),
+        history=HISTORY.replace("2030 Q3", "2024 Q1").replace("2030 Q4", "2024 Q2"),
+        base=BASE.replace("2031 Q1", "2024 Q3").replace("2031 Q2", "2024 Q4"),
+    )
     settings = {"shocks": {"adverse": {"house_prices": -0.4}}, "ecl": {"weights": {"adverse": 1}}}
     book = write_tape(tmp_path_factory.mktemp("book"), [loan("a")], scenarios=folder, **settings)
     rows = book["scenarios"].select("weight", pl.col("unemployment", "house_prices").round(9)).rows()

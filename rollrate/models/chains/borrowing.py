@@ -15,6 +15,7 @@ from rollrate.models.chains.transitions import (
     counts_of,
     with_next_state,
 )
+from rollrate.notes import note
 from rollrate.panel.panel import Panel
 from rollrate.panel.rows import following
 from rollrate.panel.states import CHAIN, LIVE
@@ -80,6 +81,25 @@ def owing(rows: pl.LazyFrame, loans: pl.LazyFrame) -> pl.LazyFrame:
         if len(lines)
         else rows
     )
+
+
+def note_forbearance(panel: Panel) -> None:
+    rows = pl.concat(shard.rows.filter("forbearance").select("loan_id", "month") for shard in panel.shards)
+    months, loans, now = (
+        rows.select(pl.len(), c("loan_id").n_unique(), (c("month") == panel.facts.cut_off).sum())
+        .collect()
+        .row(0)
+    )
+    if months:
+        note(
+            "info",
+            f"{months:,} months of {loans:,} loans were in a forbearance plan, and no forecast is fitted to them.",
+        )
+    if now:
+        note(
+            "warning",
+            f"{now:,} loans are in a forbearance plan, and are projected like any other loan that is as late.",
+        )
 
 
 def outside_forbearance(rows: pl.DataFrame) -> pl.DataFrame:

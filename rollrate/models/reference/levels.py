@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from rollrate.models.chains.probabilities import transition_probabilities
@@ -16,6 +17,7 @@ _PREPAID, _LIQUIDATED = CHAIN.index("prepaid"), CHAIN.index("liquidated")
 _RANK = np.array([0, 1, 2, 3, -1, 4])
 WORSE = np.sign(_RANK - _RANK[:, None])
 """From each of `CHAIN` to each: 1 if that is nearer a loss, and −1 if it is further."""
+_FORWARD = WORSE[: len(LIVE)] > 0
 
 
 class Levels(NamedTuple):
@@ -37,15 +39,22 @@ class Levels(NamedTuple):
         """The share of each row that is the book's own."""
         return np.asarray(self.own.sum(axis=1) / self.counts.sum(axis=1))
 
+    @property
+    def borrowed(self) -> NDArray[np.bool_]:
+        """Whether the reference gives most of each row, or most of its rolls towards a loss."""
+        return np.asarray((self.weights < 0.5) | (((self.prior - self.own) * _FORWARD).sum(axis=1) > 0))
+
 
 def blend(counts: Floats, lending: LendingClass, settings: Settings, step: int = 1) -> Levels:
-    """With `reference.levels` off, a row is borrowed only if the book's own cannot lead towards a loss."""
+    """With `reference.levels` off, only a row that was never seen is borrowed, or its rolls if it has none."""
     reference = settings.reference.of(lending)
     monthly = reference_matrix(reference, settings.projection.liquidation_rate, bool(lending.line))
     matrix = np.linalg.matrix_power(np.vstack([monthly, np.eye(len(CHAIN))[len(LIVE) :]]), step)[: len(LIVE)]
     prior = matrix * np.array([reference.worth[state] / step for state in LIVE])[:, None]
     if not settings.reference.levels:
-        prior[(counts * (WORSE[: len(LIVE)] > 0)).any(axis=1)] = 0
+        seen, worth = counts.sum(axis=1, keepdims=True), prior.sum(axis=1, keepdims=True)
+        lacking = _FORWARD & ~(counts * _FORWARD).any(axis=1, keepdims=True)
+        prior = np.where(seen > 0, lacking * prior * seen / (seen + worth), prior)
     return _in_order(Levels(counts.astype(float), prior))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from rollrate.features.catalogue import ORIGINATION
-from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT
+from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, MODEL_CHOICE
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.models.common import spoken
@@ -25,7 +25,7 @@ def _blocks(book: Results) -> Iterator[Block]:
     yield Text(
         "Loans are split by id: 65% train the models, 15% choose between them, and 20% are kept for testing. "
         "Out-of-time scores come from a second fit, which sees nothing after a cut month "
-        "and is scored on the months after it."
+        "and is scored on the months after it, without the validation loans."
     )
     yield grid(
         "Champions",
@@ -41,6 +41,22 @@ def _blocks(book: Results) -> Iterator[Block]:
             "calibration": ("Evidence", "text"),
         },
     )
+    if len(choice := book.read(MODEL_CHOICE)):
+        yield grid(
+            "How each kind was chosen",
+            choice.with_columns(c("task").replace(_TASKS), spoken("model"), spoken("rival")),
+            {
+                "task": ("Forecast", "text"),
+                "model": ("Model", "text"),
+                "rival": ("Against", "text"),
+                "later": ("On later months", "text"),
+                "gain": ("Fall in loss", "percent"),
+                "standard_error": ("Standard error", "percent"),
+                "taken": ("Taken", "text"),
+            },
+            "Each is fitted up to a past month and scored on validation loans after it. The simpler model stays "
+            "unless the gain exceeds its standard error.",
+        )
     drift = (
         book.read(INPUT_DRIFT)
         .filter((c("field").is_in(ORIGINATION) & (c("task") != "prepayment")) | c("drifted"))
@@ -61,7 +77,7 @@ def _blocks(book: Results) -> Iterator[Block]:
 
 SECTION = Section(
     "Models",
-    (CHAMPIONS, INPUT_DRIFT),
+    (CHAMPIONS, INPUT_DRIFT, MODEL_CHOICE),
     _blocks,
     terms=(
         (

@@ -1,5 +1,12 @@
 """Sections on cash flows, losses and capital."""
 
-from rollrate.report.sections.risk import allowance, backtest, cash_flows, losses, scenarios
+from rollrate.report.sections.risk import allowance, backtest, cash_flows, doubt, losses, scenarios
 
-SECTIONS = (scenarios.SECTION, cash_flows.SECTION, backtest.SECTION, allowance.SECTION, losses.SECTION)
+SECTIONS = (
+    scenarios.SECTION,
+    cash_flows.SECTION,
+    backtest.SECTION,
+    allowance.SECTION,
+    doubt.SECTION,
+    losses.SECTION,
+)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from rollrate.cashflows.backtest import BACKTEST, BACKTEST_SUMMARY
+from rollrate.cashflows.backtest import BACKTEST, BACKTEST_ORIGINS, BACKTEST_SUMMARY
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
@@ -43,21 +43,26 @@ def _blocks(book: Results) -> Iterator[Block]:
             "This book's late states are rebuilt from outcomes: it has no cures, and a loan shows as late only if it "
             "later went bad. The fit therefore knows a little more than a lender did at the time."
         )
+    origins = book.read(BACKTEST_ORIGINS)
     hindsight = " With hindsight, the same model runs on the economy as it turned out." * (
-        "hindsight" in summary["series"]
+        "hindsight" in origins["series"]
     )
     yield grid(
-        f"Totals over {forecast['months']} months ({unit})",
-        summary.with_columns(c("series").replace(_SERIES)),
+        f"Totals from each origin ({unit})",
+        origins.with_columns(c("series").replace(_SERIES)),
         {
+            "start": ("From", "month"),
+            "months": ("Months", "count"),
             "series": ("Series", "text"),
             "defaulted": ("Liquidated", "money"),
             "defaulted_error": ("Error", "percent"),
+            "loss": ("Net loss", "money"),
+            "loss_error": ("Error", "percent"),
             "prepaid": ("Prepaid", "money"),
             "prepaid_error": ("Error", "percent"),
             "end_balance": ("Closing balance", "money"),
         },
-        marked(summary, f"From an opening balance of {show(forecast['balance'], 'money')}.{hindsight}"),
+        marked(origins, f"Each origin has the kind of model that would have been chosen then.{hindsight}"),
     )
     rows = book.read(BACKTEST).with_columns(
         c("defaulted", "prepaid").cum_sum().over("series"), c("series").replace(_SERIES)
@@ -74,4 +79,4 @@ def _blocks(book: Results) -> Iterator[Block]:
         )
 
 
-SECTION = Section("Back-test", (BACKTEST, BACKTEST_SUMMARY), _blocks)
+SECTION = Section("Back-test", (BACKTEST, BACKTEST_SUMMARY, BACKTEST_ORIGINS), _blocks)

@@ -50,9 +50,12 @@ def _blocks(book: Results) -> Iterator[Block]:
     expected, capital = (tile.value for tile in _headline(book))
     finding = (
         f"Loans in default now or within 12 months are expected to lose {expected}. Covering all but one year in "
-        f"1,000 takes {capital} of capital on top. These figures have their own PD and LGD, and are not discounted or "
-        "weighted over scenarios, so they differ from the 12-month ECL."
+        f"1,000 takes {capital} of capital on top. These figures take the allowance's PDs, but a long-run LGD and no "
+        "discounting, so they differ from the 12-month ECL."
     )
+    if len(checked := loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")):
+        used, other = checked.select(c("pd", "twelve_month_pd").dot("exposure") / c("exposure").sum()).row(0)
+        finding += f" On loans not in default the PD is {used:.2%}; the 12-month model, as a cross-check, gives {other:.2%}."
     yield Text(marked(summary, finding))
     simulated = summary.filter(method="simulation").select(
         "measure", "level", "standard_error", simulation="amount"

@@ -6,6 +6,7 @@ import polars as pl
 
 _NAMES = {"pd": "PD", "lgd": "LGD", "factors": "factor correlation", "weights": "scenario weights"}
 _NAMES |= {"liquidations": "liquidation rate", "rolls": "some roll rates", "terms": "some loan terms"}
+_NAMES |= {"responses": "response to the economy"}
 
 
 def parameter_name(name: str) -> str:
