@@ -30,6 +30,11 @@ class NetworkSettings(Section):
     """Networks that are trained from different seeds and averaged."""
 
 
+class MonthlyNetworkSettings(NetworkSettings):
+    l1: float = Field(default=2e-5, ge=0)
+    """Group lasso penalty on each input's weights into the first layer. It is small, since the logit leaves little."""
+
+
 class StateNetworkSettings(NetworkSettings):
     preset: Literal["small", "deep"] = "small"
     """`deep` is 10 layers of 500 on buckets, with class weights and slow SGD. Other settings override it."""
@@ -69,7 +74,7 @@ class ModelSettings(Section):
     """Features that no model may use."""
     select_by: Literal["log_loss", "auc"] = "log_loss"
     """How the monthly logit picks its lasso penalty on the validation loans."""
-    monthly_network: NetworkSettings = NetworkSettings()
+    monthly_network: MonthlyNetworkSettings = MonthlyNetworkSettings()
     state_network: StateNetworkSettings = StateNetworkSettings()
 
 

@@ -32,6 +32,8 @@ c = pl.col
 # Stays beyond this many for each move add little, so they are thinned further.
 _STAYS_PER_MOVE = 25
 _WORSE_STEPS = 3
+# The standard deviation of a well-filled term, over its range.
+_USUAL_SPREAD = 0.15
 # The chance that a field of pure noise is kept.
 _FALSE_FIELDS = 0.001
 
@@ -123,8 +125,12 @@ def _fit_transition(split: Split, offered: Candidates, move: tuple[int, int, int
         _pair(rows, design, offered.response, move, share) for rows in (split.train, split.validation)
     )
 
+    # A standard deviation of a term that few rows reach is a small part of it. Penalised only by that, it would take
+    # a steep slope, and a projection runs along the whole of it.
+    rarity = (_USUAL_SPREAD * np.ptp(own.x, axis=0)).astype(float).clip(1) ** 2
+
     def best_of(
-        columns: Any, factors: Floats | None, smallest: float
+        columns: Any, factors: Floats, smallest: float
     ) -> tuple[LassoFit, list[tuple[LassoFit, float]]]:
         fits = lasso_path(
             own.x[:, columns],
@@ -141,7 +147,7 @@ def _fit_transition(split: Split, offered: Candidates, move: tuple[int, int, int
         return min(path, key=lambda point: point[1])[0], path
 
     with one_thread():
-        first, path = best_of(slice(None), None, 2e-3)
+        first, path = best_of(slice(None), rarity, 2e-3)
         strength = np.zeros(len(design.terms))
         for group in design.groups.values():
             # A field must move the log odds by more than as many terms of pure noise would.
@@ -152,7 +158,7 @@ def _fit_transition(split: Split, offered: Candidates, move: tuple[int, int, int
         columns, coefficients = np.flatnonzero(strength), np.zeros(len(offered.design.terms))
         errors, best = np.zeros((1 + len(coefficients), 0)), path[0][0]
         if len(columns):
-            factors = strength.max() / strength[columns]
+            factors = rarity[columns] * strength.max() / strength[columns]
             best, path = best_of(columns, factors, 2e-4)
             coefficients[free[columns]] = best.coefficients
             found = _errors(own._replace(x=own.x[:, columns]), best, factors)

@@ -55,7 +55,7 @@ def _blocks(book: Results) -> Iterator[Block]:
     )
     if len(checked := loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")):
         used, other = checked.select(c("pd", "twelve_month_pd").dot("exposure") / c("exposure").sum()).row(0)
-        finding += f" On loans not in default the PD is {used:.2%}; the 12-month model, as a cross-check, gives {other:.2%}."
+        finding += f" On loans not in default the PD is {used:.2%}; the 12-month model gives {other:.2%}."
     yield Text(marked(summary, finding))
     simulated = summary.filter(method="simulation").select(
         "measure", "level", "standard_error", simulation="amount"
