@@ -14,6 +14,7 @@ from rollrate.storage.manifest import Entry
 from rollrate.storage.results import scan_part
 from rollrate.tables import Table
 
+UNCHANGED_SINCE = "unchanged_since"
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 8, 12
 
 
@@ -31,6 +32,8 @@ def declared_metadata(step: Step, table: Table) -> dict[str, Any]:
 def result_metadata(table: Table, entry: Entry, step: StoredStep) -> dict[str, Any]:
     stored = entry.tables[table.name]
     metadata: dict[str, Any] = {"dagster/row_count": stored.rows}
+    if entry.kept_by:
+        metadata[UNCHANGED_SINCE] = dg.MetadataValue.dagster_run(entry.dagster_run)
     if stored.rows:
         head = scan_part(step.store.root / stored.parts[0]).head(_PREVIEW_ROWS).collect()
         metadata["preview"] = dg.MetadataValue.md(_markdown(head[:, :_PREVIEW_COLUMNS]))

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import re
 import shlex
@@ -101,6 +103,9 @@ def run(
     retrain: Annotated[
         bool, typer.Option("--retrain", help="Train challengers, even if the book has champions.")
     ] = False,
+    rebuild: Annotated[
+        bool, typer.Option("--rebuild", help="Run every step, even those for which nothing has changed.")
+    ] = False,
     as_of: Annotated[
         str | None, typer.Option(metavar="YYYY-MM", help="Hide everything after this month.")
     ] = None,
@@ -133,7 +138,7 @@ def run(
             from pipelines.status import warn_of_troubles
             from pipelines.summary import print_summary
 
-            run_book(place, name, until, as_of=as_of, retrain=retrain, **folders)
+            run_book(place, name, until, as_of=as_of, retrain=retrain, rebuild=rebuild, **folders)
     print_summary(place, name, until)
     for text in warn_of_troubles(place, [name]):
         alert(on_failure, place, name, text)
@@ -253,6 +258,10 @@ def synth(
 def main() -> None:
     """Exit status 2 is for input that the user must mend, and 1 for any other failure."""
     system.write_utf8()
+    # The libraries make a million objects that last. By default Python searches them for garbage again and again,
+    # and once more as it exits.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except Exception as error:

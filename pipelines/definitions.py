@@ -11,7 +11,7 @@ from resources.workers import broker
 from rollrate.steps.graph import STEPS
 
 defs = dg.Definitions(
-    assets=list(map(definition, STEPS)),
+    assets=[definition(step, on_workers=bool(broker())) for step in STEPS],
     jobs=[build_book],
     sensors=[inbox_sensor],
     schedules=[monthly_refresh],

@@ -1,36 +1,64 @@
-"""Keep Dagster's SQLite files open during a run.
+"""Dagster's SQLite event log, with its files kept open for the length of a run.
 
-Dagster connects afresh for each statement. SQLite then syncs and checkpoints the file every time that its last
-connection closes, which is most of a small book's run. One idle connection to each file spares that.
+Dagster makes a new engine for each statement. So SQLAlchemy compiles each afresh, and SQLite syncs and checkpoints
+the file every time that it is closed, which is most of a small book's run. The files are the same either way.
 """
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from sqlalchemy import Engine, event
+import sqlalchemy
+from dagster._core.storage.event_log import SqliteEventLogStorage
+from dagster._core.storage.event_log.sqlite.sqlite_event_log import SQLITE_BUSY_TIMEOUT_SECONDS
+
+_OTHER_STORAGE = {"storage", "run_storage", "event_log_storage", "schedule_storage"}
 
 
-@contextmanager
-def kept_open(folder: Path) -> Iterator[None]:
-    """Applies to every SQLite file under the folder that SQLAlchemy opens inside the block."""
-    held: set[str] = set()
-    with ExitStack() as stack:
+def kept_open(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """What to add to the settings of the instance in this folder. Storage that the user has chosen stays."""
+    config = {"base_dir": str(folder / "history" / "runs")}
+    ours = {"module": __name__, "class": OpenEventLog.__name__, "config": config}
+    return {} if _OTHER_STORAGE & settings.keys() else {"event_log_storage": ours}
 
-        def on_connect(db: Any, _: object) -> None:
-            if not isinstance(db, sqlite3.Connection):
-                return
-            file = db.execute("PRAGMA database_list").fetchone()[2]
-            if Path(file).is_relative_to(folder) and db.execute("PRAGMA journal_mode").fetchone() == ("wal",):
-                # With a write-ahead log, a power cut can then lose the last events but cannot damage the file.
-                db.execute("PRAGMA synchronous = NORMAL")
-                if file not in held:
-                    held.add(file)
-                    idle = stack.enter_context(closing(sqlite3.connect(file, check_same_thread=False)))
-                    idle.execute("PRAGMA schema_version").fetchall()
 
-        event.listen(Engine, "connect", on_connect)
-        stack.callback(event.remove, Engine, "connect", on_connect)
-        yield
+class OpenEventLog(SqliteEventLogStorage):
+    def __init__(self, base_dir: str, inst_data: Any = None) -> None:
+        self._engines: dict[str, sqlalchemy.Engine] = {}
+        super().__init__(base_dir, inst_data)
+
+    @classmethod
+    def from_config_value(cls, inst_data: Any, config_value: Any) -> Self:
+        return cls(inst_data=inst_data, **config_value)
+
+    @contextmanager
+    def _connect(self, shard: str) -> Iterator[sqlalchemy.Connection]:
+        with self._db_lock, self._engine(shard).begin() as connection:
+            yield connection
+
+    def has_table(self, table_name: str) -> bool:
+        return sqlalchemy.inspect(self._engine("index")).has_table(table_name)
+
+    def dispose(self) -> None:
+        while self._engines:
+            self._engines.popitem()[1].dispose()
+        super().dispose()
+
+    def _engine(self, shard: str) -> sqlalchemy.Engine:
+        if shard not in self._engines:
+            engine = sqlalchemy.create_engine(
+                self.conn_string_for_shard(shard), connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS}
+            )
+            self._initdb(engine)
+            engine.dispose()
+            sqlalchemy.event.listen(engine, "connect", _sync_less)
+            self._engines[shard] = engine
+        return self._engines[shard]
+
+
+def _sync_less(db: sqlite3.Connection, _: object) -> None:
+    """With a write-ahead log, a power cut can then lose the last events but cannot damage the file."""
+    if db.execute("PRAGMA journal_mode").fetchone() == ("wal",):
+        db.execute("PRAGMA synchronous = NORMAL")

@@ -9,6 +9,7 @@ import dagster as dg
 import yaml
 from filelock import Timeout
 
+from pipelines.event_log import kept_open
 from resources.books import PARTITION_TAG
 from resources.databases import migrate_dagster
 from rollrate.storage.home import HOME_VARIABLE, Home, book_name, write_atomically
@@ -18,8 +19,8 @@ SILENT_SECONDS = 120
 _UNFINISHED = [dg.DagsterRunStatus[name] for name in ("NOT_STARTED", "STARTING", "STARTED", "CANCELING")]
 
 
-def open_instance(home: Home) -> dg.DagsterInstance:
-    """Also points this process, and those it starts, at the home."""
+def open_instance(home: Home, for_run: bool = False) -> dg.DagsterInstance:
+    """Also points this process, and those it starts, at the home. One `for_run` keeps its event log open."""
     folder = home.create().path / "dagster"
     os.environ.update(
         {HOME_VARIABLE: str(home.path), "DAGSTER_HOME": str(folder), "DAGSTER_DISABLE_TELEMETRY": "1"}
@@ -32,6 +33,7 @@ def open_instance(home: Home) -> dg.DagsterInstance:
             )
         # Dagster takes the file's path for a pattern, and silently finds nothing if it has brackets.
         settings = yaml.safe_load((folder / "dagster.yaml").read_bytes()) or {}
+        settings |= kept_open(folder, settings) if for_run else {}
         instance = dg.DagsterInstance.local_temp(
             str(folder), overrides=settings | {"telemetry": {"enabled": False}}
         )

@@ -8,12 +8,12 @@ from rich.console import Console
 from rich.text import Text
 
 from pipelines.definitions import defs
-from pipelines.event_log import kept_open
 from pipelines.instance import open_instance
 from pipelines.jobs import build_book, files_config
 from resources.books import BOOKS, PARTITION_TAG
 from resources.failures import cause_of
 from resources.lake import BookStore
+from resources.stored_step import UNCHANGED
 from resources.workers import broker, require_workers
 from rollrate.errors import InputError, RunFailed
 from rollrate.progress import listen
@@ -28,21 +28,21 @@ class _Display:
         self.console, self.book, self.steps = console, book, steps
         self.status = console.status("starting")
         self.stage, self.number, self.started = "", 0, time.monotonic()
+        self.kept = False
 
     def __call__(self, stage: str, text: str) -> None:
         if stage != self.stage:
             self.finish_step()
             self.stage, self.number, self.started = stage, self.number + 1, time.monotonic()
+        self.kept = text == UNCHANGED
         if not stage:
             self.console.print(Text(text))
         self.status.update(Text(f"{self.book} {self.number}/{self.steps} {stage} {text}"))
 
     def finish_step(self) -> None:
         if self.stage:
-            seconds = time.monotonic() - self.started
-            self.console.print(
-                Text(f"{self.book} {self.number}/{self.steps} {self.stage} ({seconds:.1f} s)", "dim")
-            )
+            took = UNCHANGED if self.kept else f"{time.monotonic() - self.started:.1f} s"
+            self.console.print(Text(f"{self.book} {self.number}/{self.steps} {self.stage} ({took})", "dim"))
 
 
 def run_book(home: Home, book: str, until: str | None = None, **files: object) -> None:
@@ -51,7 +51,7 @@ def run_book(home: Home, book: str, until: str | None = None, **files: object) -
     selection = [dg.AssetKey(table.name) for step in steps for table in step.tables] if until else None
     config = files_config(**files) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
     display = _Display(Console(stderr=True), book, len(steps))
-    with display.status, listen(display), open_instance(home) as instance, kept_open(home.path / "dagster"):
+    with display.status, listen(display), open_instance(home, for_run=True) as instance:
         instance.add_dynamic_partitions(str(BOOKS.name), [book])
         options: dict[str, Any] = {"instance": instance, "run_config": config, "asset_selection": selection}
         result: dg.JobExecutionResult | dg.ExecuteInProcessResult

@@ -1,10 +1,10 @@
-"""A Celery worker, which takes one step or one share of a step at a time."""
+"""A Celery worker, which takes one step or one shard at a time."""
 
 import os
 import socket
 
 from pipelines.instance import open_instance
-from resources.workers import SHARE_TASK, celery_app, share
+from resources.workers import celery_app
 from rollrate import system
 from rollrate.storage.home import Home
 
@@ -17,7 +17,8 @@ def work(home: Home) -> int:
     open_instance(home).dispose()
     # A step's result quotes the first rows of its tables, which do not belong in a log.
     create_task(app, resultrepr_maxsize=1)
-    app.task(name=SHARE_TASK, ignore_result=True)(share)
+    # So that a run can tell a task that is queued from one whose worker is lost.
+    app.conf.task_track_started = True
     # A busy worker must not reserve a step that an idle one could start.
     app.conf.worker_disable_prefetch = True
     # Celery's command line, called from Python, drops the worker's exit status.

@@ -39,6 +39,9 @@ class BookFiles(dg.ConfigurableResource):
     retrain: bool = Field(
         default=False, description="Train challengers. Otherwise champions only score, if there are any."
     )
+    rebuild: bool = Field(
+        default=False, description="Run every step, even those for which nothing has changed."
+    )
     settings: dict[str, Any] = Field(
         default={},
         description="Any settings of book.toml, for this run alone. For example, "
@@ -76,7 +79,7 @@ def hold_book(instance: dg.DagsterInstance, run: dg.DagsterRun) -> Iterator[None
     store = BookStore(home, book)
     if on_worker():
         # The run's own process holds the book. A killed run's step must not wait: the next run needs this worker.
-        if store.draft().run != run.run_id:
+        if run.is_finished or store.draft().run != run.run_id:
             raise dg.Failure(f"This step's run no longer holds the book {book}.")
         yield
         return

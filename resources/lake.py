@@ -8,7 +8,7 @@ import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -81,15 +81,21 @@ class Staging:
 
     def seal(self) -> str:
         """Make sure that the files are on the disk, and return a hash of them."""
-        digest = hashlib.sha256()
-        for path in sorted((self.root / self.folder).iterdir()):
+        for path in (self.root / self.folder).iterdir():
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        return digest.hexdigest()[:16]
+        return _version(self.root / self.folder)
 
     def discard(self) -> None:
         shutil.rmtree(self.root / self.folder, ignore_errors=True)
+
+
+def _version(folder: Path) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(folder.iterdir()):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
 
 
 class BookStore:
@@ -106,6 +112,15 @@ class BookStore:
     def published(self) -> Manifest:
         return Manifest.read(self.root / PUBLISHED)
 
+    def is_whole(self, entry: Entry) -> bool:
+        """Whether a step's files are as it wrote them, and any parsed tapes that they list are there."""
+        try:
+            return _version(self.root / entry.folder) == entry.version and all(
+                (self.cache / folder).is_dir() for folder in self._parsed_folders([entry])
+            )
+        except OSError:
+            return False
+
     def begin(self, run: str, resumed: str | None = None) -> None:
         """Start a draft from the published results, or take over that of the run being `resumed`."""
         with self._changing():
@@ -119,11 +134,16 @@ class BookStore:
         """Add a step's results to the draft, and publish it if they are the last of those `planned`."""
         with self._changing():
             draft = self.draft()
-            if draft.run != entry.dagster_run:
+            if draft.run != entry.last_run:
                 raise RunFailed(f"Another run has taken over the book {self.book}.")
+            # An earlier release may have stored one of its tables with another step.
+            for other in draft.steps.values():
+                other.tables = {
+                    name: table for name, table in other.tables.items() if name not in entry.tables
+                }
             draft.steps[step], draft.source = entry, source
             draft.write(self.root / DRAFT)
-            if all(name in draft.steps and draft.steps[name].dagster_run == draft.run for name in planned):
+            if all(name in draft.steps and draft.steps[name].last_run == draft.run for name in planned):
                 # The last results stay for one more run, for notebooks that have the old warehouse open.
                 self.published().write(self.root / _PREVIOUS)
                 draft.write(self.root / PUBLISHED)
@@ -163,14 +183,15 @@ class BookStore:
             for task, version in entry.promoted.items():
                 promise_alias(self.home, self.book, task, version)
         if failure := recorded_failure(self.home, self.book):
-            if owed := [step for step in failure.steps if step in published.steps and step not in built]:
+            earlier = {step for step, entry in published.steps.items() if entry.last_run != published.run}
+            if owed := [step for step in failure.steps if step in earlier and step not in built]:
                 self._write_failure(failure.model_copy(update={"steps": owed, "draft": None}))
             else:
                 system.remove(self.root / FAILURE)
         show(self.home, self.book)
         system.remove(self.root / DRAFT)
         self._clear(published)
-        _keep_only(self.cache, self._parsed_folders(published))
+        _keep_only(self.cache, self._parsed_folders(published.steps.values()))
 
     def _clear(self, draft: Manifest) -> None:
         """Remove what no manifest refers to, and whatever a killed run was in the middle of writing."""
@@ -180,10 +201,8 @@ class BookStore:
             for path in folder.glob(".*"):
                 _remove(path)
 
-    def _parsed_folders(self, manifest: Manifest) -> set[str]:
-        indexes = (
-            self.root / e.folder / TAPES_FILE for e in manifest.steps.values() if TAPES_FILE in e.saved
-        )
+    def _parsed_folders(self, entries: Iterable[Entry]) -> set[str]:
+        indexes = (self.root / e.folder / TAPES_FILE for e in entries if TAPES_FILE in e.saved)
         return {tape.folder for index in indexes for tape in TAPES.validate_json(index.read_bytes())}
 
 

@@ -8,7 +8,7 @@ import tempfile
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from pydantic import BaseModel
 
@@ -62,6 +62,15 @@ def move_promised_aliases(home: Home, book: str) -> None:
             Registry(home, book, ledger.task)
 
 
+class State(NamedTuple):
+    """All of a registered model that can bear on which version serves."""
+
+    name: str
+    aliases: dict[str, str]
+    versions: dict[str, object]
+    """Each one's run and tags."""
+
+
 class Registry:
     """Opening it settles the model's name, and moves the alias if that is due.
 
@@ -84,10 +93,30 @@ class Registry:
             if (version := self._find(self.ledger.promoted)) and self._is_ours(version):
                 self.move_alias(self.ledger.promoted)
             self._keep(promoted=None)
+        self.as_found = self._state()
+        self._decided: set[str] = set()
 
     @property
     def name(self) -> str:
         return self.ledger.name
+
+    def as_left(self) -> State:
+        """What the next run will find once this one is published, unless someone else changes the registry."""
+        name, aliases, versions = self.as_found
+        ours = {number: each for number, each in self._state().versions.items() if number in self._decided}
+        promoted = {ALIAS: str(self.promoted)} if self.promoted else {}
+        return State(
+            name, dict(sorted((aliases | promoted).items())), dict(sorted((versions | ours).items()))
+        )
+
+    def _state(self) -> State:
+        aliases = self.client.get_registered_model(self.name).aliases if self._exists() else {}
+        versions = {str(each.version): (each.run_id, sorted(each.tags.items())) for each in self._versions()}
+        return State(
+            self.name,
+            {alias: str(aliases[alias]) for alias in sorted(aliases)},
+            dict(sorted(versions.items())),
+        )
 
     def register(self, run_id: str, saved: Saved) -> Saved:
         self._keep(fits=[*self.ledger.fits, run_id])
@@ -95,9 +124,9 @@ class Registry:
             self.client.create_registered_model(self.name)
         source = f"{self.client.get_run(run_id).info.artifact_uri}/{MODEL_FOLDER}"
         tags = {"model": saved.name, "trained_to": saved.cut_off}
-        return saved.model_copy(
-            update={"version": int(self.client.create_model_version(self.name, source, run_id, tags).version)}
-        )
+        version = self.client.create_model_version(self.name, source, run_id, tags).version
+        self._decided.add(str(version))
+        return saved.model_copy(update={"version": int(version)})
 
     def promote(self, saved: Saved, reason: str) -> None:
         """The alias moves only when the run is published, so a run that fails leaves the champion as it was."""
@@ -108,6 +137,7 @@ class Registry:
         self.client.set_registered_model_alias(self.name, ALIAS, str(version))
 
     def record(self, saved: Saved, reason: str) -> None:
+        self._decided.add(str(saved.version))
         self.client.set_model_version_tag(self.name, str(saved.version), "decision", reason)
 
     def champion(self) -> Saved | None:

@@ -1,34 +1,44 @@
 """One step of a run, with the lake, MLflow and any workers around it."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
 from resources.books import BookFiles
 from resources.inbox import fingerprint
+from resources.inputs import Inputs
 from resources.lake import BookStore, Staging
 from resources.registry import Registry
-from resources.tracking import TrackedRun, track
-from resources.workers import broker, spread
+from resources.shards import Dealt, ShardFiles
+from resources.tracking import TrackedRun, runs_logged, track
+from resources.workers import broker
 from rollrate.errors import InputError
+from rollrate.models.learning.tracking import untracked
+from rollrate.notes import Note, collect_notes, note
+from rollrate.progress import progress, stage
 from rollrate.settings import load_settings
-from rollrate.spread import in_turn
+from rollrate.spread import Result, in_turn
 from rollrate.steps.graph import needs
-from rollrate.steps.run import Outcome, run_step
+from rollrate.steps.memory import Held
+from rollrate.steps.run import Outcome, findings_of, run_step
 from rollrate.steps.step import Context, Folders, Step
 from rollrate.steps.tapes import raw
 from rollrate.storage.manifest import Entry
-from rollrate.storage.results import StoredResults
+from rollrate.storage.results import StoredResults, scan_part
+
+UNCHANGED = "unchanged"
+"""The progress of a step whose earlier results are kept."""
 
 
 class StoredStep:
     def __init__(
         self, step: Step, store: BookStore, files: BookFiles, run_id: str, has_run: Callable[[str], bool]
     ) -> None:
-        self.step, self.store, self.run_id, self.retrain = step, store, run_id, files.retrain
-        self.has_run = has_run
+        self.step, self.store, self.run_id, self.has_run = step, store, run_id, has_run
         self.source, draft = files.source(store), store.draft()
         for need in needs(step):
             if need.name not in draft.steps or draft.is_stale(need.name):
@@ -42,51 +52,106 @@ class StoredStep:
             store.home.path / self.source.folder, **{"as_of": self.source.as_of} | files.settings
         )
         self.tracked: list[TrackedRun] = []
-        self.registries: dict[str, Registry] = {}
+        self.registries: dict[str, tuple[Registry, list[Note]]] = {}
+        """Each that has been opened, with the notes that opening it made."""
         self.links: list[str] = []
         """The addresses of its MLflow runs. For a step that has a champion, the champion's own comes first."""
+        self.shards = ShardFiles(store.root, run_id, step.name)
+        shared = self._gather if broker() else in_turn
+        context = Context(
+            self.settings, self._folders(), self._track, self._registry_for_step, shared, files.retrain
+        )
+        self.inputs = Inputs(step, context, self.results, store.home, self._registry)
+        self.earlier = None if files.rebuild else draft.steps.get(step.name)
 
     def run(self, planned: Sequence[str]) -> tuple[Outcome, Entry | None]:
-        """Run the step, and add it to the draft unless a check fails. The last of those `planned` publishes it."""
+        """Keep the step's results or else run it, and add it to the draft unless a check fails.
+
+        The last of those `planned` publishes the draft.
+        """
+        this_run = {
+            "settings": self.settings.model_dump(mode="json", exclude_defaults=True),
+            "files": fingerprint(self._folders().tapes) if self.step is raw else None,
+        }
+        if entry := self.unchanged():
+            with stage(self.step.doing):
+                progress(UNCHANGED)
+            outcome = Outcome(entry.notes, findings_of(self.step, entry.faults))
+            entry = entry.model_copy(update=this_run | {"kept_by": self.run_id, "kept_at": datetime.now(UTC)})
+        else:
+            outcome, entry = self._build(this_run)
+        if entry:
+            champions = (
+                registry.run_url(version)
+                for registry, _ in self.registries.values()
+                for version in self._champion(entry)
+            )
+            self.links = list(dict.fromkeys([*champions, *(run.url for run in self.tracked)]))
+            self.store.commit(self.step.name, entry, planned, self.source)
+        return outcome, entry
+
+    def deal(self) -> int:
+        """Begin the step only to deal its calls, logging and keeping nothing. Gives their number."""
+        self.shards.clear()
+        if not self.unchanged():
+            deal = partial(self.shards.deal, inputs=self.inputs.so_far)
+            context = replace(self.inputs.watched(), track=untracked, spread=deal)
+            with suppress(Dealt):
+                run_step(self.step, self.results, context, self._last, Held())
+        return dealt.calls if (dealt := self.shards.dealt()) else 0
+
+    def _gather(self, calls: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        return self.shards.gather(calls, self.inputs.now)
+
+    def unchanged(self) -> Entry | None:
+        """The step's earlier results, if nothing that they rest on has changed and all of them are still there."""
+        entry = self.earlier
+        if (
+            entry
+            and entry.needs == self.needs
+            and self.inputs.match(entry.inputs)
+            and self.store.is_whole(entry)
+        ):
+            logged = runs_logged(self.store.home, self.store.book, entry.mlflow_runs)
+            if len(logged) == len(entry.mlflow_runs):
+                self.tracked = logged
+                return entry
+        return None
+
+    def _build(self, this_run: dict[str, Any]) -> tuple[Outcome, Entry | None]:
         started, staging = time.monotonic(), Staging(self.store.root, self.step.name)
-        shared = partial(spread, folder=self.store.root) if broker() else in_turn
-        context = Context(self.settings, self._folders(), self._track, self._registry, shared, self.retrain)
-        files = fingerprint(context.folders.tapes) if self.step is raw else None
         try:
-            outcome = run_step(self.step, self.results, context, self._last, staging)
+            outcome = run_step(self.step, self.results, self.inputs.watched(), self._last, staging)
         except BaseException:
             staging.discard()
             raise
+        finally:
+            self.shards.clear()
         if outcome.failure:
             staging.discard()
             return outcome, None
-        entry = Entry(
+        return outcome, Entry(
             folder=staging.folder,
             version=staging.seal(),
             tables=staging.tables,
             saved=staging.saved,
             needs=self.needs,
             notes=outcome.notes,
-            settings=self.settings.model_dump(mode="json", exclude_defaults=True),
             dagster_run=self.run_id,
             mlflow_runs=[run.id for run in self.tracked],
-            promoted={task: each.promoted for task, each in self.registries.items() if each.promoted},
-            files=files,
+            promoted={task: each.promoted for task, (each, _) in self.registries.items() if each.promoted},
             built_at=datetime.now(UTC),
             seconds=round(time.monotonic() - started, 2),
+            faults={each.check: each.faults for each in outcome.findings if each.faults},
+            inputs=self.inputs.taken(),
+            **this_run,
         )
-        champions = (
-            registry.run_url(version)
-            for registry in self.registries.values()
-            for version in self._champion(staging)
-        )
-        self.links = list(dict.fromkeys([*champions, *(run.url for run in self.tracked)]))
-        self.store.commit(self.step.name, entry, planned, self.source)
-        return outcome, entry
 
-    def _champion(self, staging: Staging) -> list[int]:
+    def _champion(self, entry: Entry) -> list[int]:
         """The version in a training step's main table, unless it was skipped."""
-        return staging.parts(self.step.tables[0])[0].collect()["version"].to_list()
+        return (
+            scan_part(self.store.root / entry.tables[self.step.main].parts[0]).collect()["version"].to_list()
+        )
 
     def _folders(self) -> Folders:
         home, source, last = self.store.home, self.source, self.store.published().source
@@ -96,7 +161,7 @@ class StoredStep:
             scenarios=home.path / source.scenarios if source.scenarios else home.scenarios,
             cache=self.store.cache,
             origin=source.folder,
-            last_origin=last.folder if last else None,
+            last_origin=last.folder if last and last.folder != source.folder else None,
             report=home.portable(home.report(self.store.book)),
         )
 
@@ -107,8 +172,16 @@ class StoredStep:
 
     def _registry(self, task: str) -> Registry:
         if task not in self.registries:
-            self.registries[task] = Registry(self.store.home, self.store.book, task, self.has_run)
-        return self.registries[task]
+            with collect_notes() as notes:
+                self.registries[task] = Registry(self.store.home, self.store.book, task, self.has_run), notes
+        return self.registries[task][0]
+
+    def _registry_for_step(self, task: str) -> Registry:
+        """It may have been opened before the step began, to see whether it had changed."""
+        registry = self._registry(task)
+        for remark in self.registries[task][1]:
+            note(*remark)
+        return registry
 
     @contextmanager
     def _track(self, name: str) -> Iterator[TrackedRun]:

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -136,6 +136,18 @@ def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
         for run in client.search_runs([experiment.experiment_id], left):
             client.set_terminated(run.info.run_id, "FAILED")
             shutil.rmtree(home.path / "mlflow" / "artifacts" / book / run.info.run_id, ignore_errors=True)
+
+
+def runs_logged(home: Home, book: str, ids: Sequence[str]) -> list["TrackedRun"]:
+    """Those of a book's fits that MLflow still has."""
+    if not ids:
+        return []
+    client = connect(home)
+    if not (experiment := _experiment(home, client, book)[1]):
+        return []
+    wanted = f"attributes.run_id IN ({', '.join(map(repr, ids))})"
+    found = {run.info.run_id for run in client.search_runs([experiment.experiment_id], wanted)}
+    return [TrackedRun(home, client, experiment.experiment_id, each) for each in ids if each in found]
 
 
 def _experiment(home: Home, client: "MlflowClient", book: str) -> tuple[str, "Experiment | None"]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
+from resources.fingerprints import CODE, digest
 from rollrate import system
 from rollrate.storage.home import Home
 from rollrate.storage.lineage import LINEAGE, NOTES, lineage_of, notes_of
@@ -18,6 +19,8 @@ from rollrate.storage.status import recorded_failure
 
 # Extensions would be downloaded, and nothing may leave the machine.
 OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
+BUILT = ".warehouse.built"
+"""In the lake: a fingerprint of the file, and of what it was built from."""
 # BI drivers and most notebooks have it.
 _READ_BY_DUCKDB_1 = {"storage_compatibility_version": "v1.0.0"}
 
@@ -32,7 +35,10 @@ def unglobbed(path: Path) -> str:
 
 
 def build_warehouse(home: Home) -> None:
-    """The caller holds the warehouse's lock."""
+    """Replace the file, unless it shows the published results already. The caller holds the warehouse's lock."""
+    record, contents = home.lake / BUILT, _contents(home)
+    if contents and record.exists() and record.read_bytes() == _record(home, contents):
+        return
     building = home.path / ".warehouse-building.duckdb"
     for leftover in home.path.glob(f"{building.name}*"):
         if leftover.is_file():
@@ -44,6 +50,29 @@ def build_warehouse(home: Home) -> None:
     # A log that a notebook left for the old file must not be replayed into the new one.
     home.warehouse.with_name(f"{home.warehouse.name}.wal").unlink(missing_ok=True)
     system.replace(building, home.warehouse)
+    # Another book may have been published meanwhile.
+    if contents and contents == _contents(home):
+        record.write_bytes(_record(home, contents))
+
+
+def _contents(home: Home) -> str | None:
+    """A fingerprint of what the warehouse should hold."""
+    books = {
+        book: (
+            manifest.as_built(),
+            recorded_failure(home, book),
+        )
+        for book, manifest in published_books(home).items()
+    }
+    return (code := CODE.fingerprint()) and digest(code, home.path, books)
+
+
+def _record(home: Home, contents: str) -> bytes:
+    """It changes too if someone removes the file or writes to it."""
+    files = {
+        path.name: path.stat() for path in sorted(home.path.glob(f"{home.warehouse.name}*")) if path.is_file()
+    }
+    return digest(contents, [(name, each.st_size, each.st_mtime_ns) for name, each in files.items()]).encode()
 
 
 def fill_warehouse(db: duckdb.DuckDBPyConnection, home: Home) -> None:

@@ -46,8 +46,8 @@ def mlflow_port() -> int:
 
 
 def worker_pool() -> str:
-    """How a Celery worker runs its tasks. Windows cannot fork."""
-    return "solo" if PLATFORM == "win32" else "prefork"
+    """How a Celery worker runs its tasks. Windows cannot fork, and a worker must answer while it is busy."""
+    return "threads" if PLATFORM == "win32" else "prefork"
 
 
 def write_utf8() -> None:

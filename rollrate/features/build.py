@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
@@ -10,9 +11,10 @@ from rollrate.features.feature import Economy
 from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
 from rollrate.notes import note
-from rollrate.panel.panel import Panel
+from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import LOAN_ID, MONTH, PANEL, SAMPLE
+from rollrate.spread import Spread, in_turn
 from rollrate.tables import Table
 
 c = pl.col
@@ -28,7 +30,7 @@ FEATURES = Table(
 )
 
 
-def build_features(panel: Panel, market: Market) -> Iterator[pl.DataFrame]:
+def build_features(panel: Panel, market: Market, spread: Spread = in_turn) -> Iterator[pl.DataFrame]:
     """The `features` table, a shard at a time. It notes the market features that are left blank."""
     watched = (
         "incentive",
@@ -36,8 +38,7 @@ def build_features(panel: Panel, market: Market) -> Iterator[pl.DataFrame]:
         *(["house_price_change"] if panel.facts.lending.secured_on_home else []),
     )
     blanks, total, own_rate = dict.fromkeys(watched, 0), 0, False
-    for shard in panel.shards:
-        features = FEATURES.conform(derive(loan_months(shard), market))
+    for features in spread([partial(_features_of, shard, market) for shard in panel.shards]):
         total += len(features)
         blanks = {name: count + features[name].null_count() for name, count in blanks.items()}
         own_rate |= any(market.uses_own_rate(region) for region in features["region"].unique())
@@ -54,6 +55,10 @@ def build_features(panel: Panel, market: Market) -> Iterator[pl.DataFrame]:
                 "info" if count == total else "warning",
                 f"The input {name} is blank on {share}, for want of a macro series that covers them.",
             )
+
+
+def _features_of(shard: Shard, market: Market) -> pl.DataFrame:
+    return FEATURES.conform(derive(loan_months(shard), market))
 
 
 def derive(rows: pl.DataFrame, market: Market) -> pl.DataFrame:

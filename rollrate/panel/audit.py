@@ -23,12 +23,13 @@ _NAMED_LOANS = 3
 
 
 class Audit:
-    """Several threads may add to it at once."""
+    """Several threads may add to it at once. Each shard has one of its own, which the book's absorbs."""
+
+    _counting = Lock()
 
     def __init__(self, tapes: list[Tape], has_balances: bool = True) -> None:
         self.tapes, self.has_balances = tapes, has_balances
-        self.counts: Counter[str] = Counter(unreadable_value=sum(sum(t.unreadable.values()) for t in tapes))
-        self.counts["missing_code"] = sum(tape.missing for tape in tapes)
+        self.counts: Counter[str] = Counter()
         self.balances: dict[str, float] = defaultdict(float)
         """What the loans that each rule applied to owe, or owed when they closed."""
         self.dropped: dict[date, float] = defaultdict(float)
@@ -41,9 +42,25 @@ class Audit:
         self._reported: set[tuple[str, int]] = set()
         self.fates: Counter[tuple[int, str]] = Counter()
         self._examples: list[tuple[int, int, str]] = []
-        self._counting = Lock()
         self._rejects: list[pl.DataFrame] = []
         self._flags: list[pl.DataFrame] = []
+
+    def count_values(self) -> None:
+        """Count the values that were blanked as the tapes were parsed."""
+        self.counts["unreadable_value"] += sum(sum(tape.unreadable.values()) for tape in self.tapes)
+        self.counts["missing_code"] += sum(tape.missing for tape in self.tapes)
+
+    def absorb(self, shard: "Audit") -> None:
+        """Add all that a shard's audit was told. Nothing has been taken from that."""
+        self.counts.update(shard.counts)
+        self.fates.update(shard.fates)
+        for month, balance in shard.dropped.items():
+            self.dropped[month] += balance
+        self.unmatched += shard.unmatched
+        self._missed += shard._missed
+        self._examples += shard._examples
+        self._rejects += shard._rejects
+        self._flags += shard._flags
 
     def file(self) -> pl.Expr:
         return pl.lit(pl.Series([tape.file for tape in self.tapes])).gather(pl.col("tape")).alias("file")

@@ -20,8 +20,18 @@ _HELD_BYTES_A_ROW = 400
 _BATCH_ROWS = 400_000
 _SAMPLED_IDS_A_BATCH = 200
 
-Batch = Callable[[], Frames]
-"""Copies out all the records of some loans, by kind and in the order they came."""
+
+class Batch:
+    """Copies out all the records of some loans, by kind and in the order they came. Only those are pickled."""
+
+    def __init__(self, load: Callable[[], Frames]) -> None:
+        self._load = load
+
+    def __call__(self) -> Frames:
+        return self._load()
+
+    def __reduce__(self) -> tuple[type["Batch"], tuple[Callable[[], Frames]]]:
+        return Batch, (self().copy,)
 
 
 def shards(tapes: list[Tape], cache: Path, shard_rows: int) -> Iterator[list[Batch]]:
@@ -95,4 +105,6 @@ def _deal(records: list[Records], count: int, batches: int) -> list[list[Batch]]
         # Filtering is several times as fast as gathering the same rows.
         return {kind: frame.filter(places[kind] == number).rechunk() for kind, frame in frames.items()}
 
-    return [[partial(load, shard * batches + batch) for batch in range(batches)] for shard in range(count)]
+    return [
+        [Batch(partial(load, shard * batches + batch)) for batch in range(batches)] for shard in range(count)
+    ]

@@ -36,6 +36,7 @@ STEPS: tuple[Step, ...] = (
         models.intervals,
         models.monthly,
         models.twelve_month,
+        models.state_forecasts,
         models.prepayment,
         models.pool_forecasts,
         models.validation,
@@ -81,12 +82,22 @@ def parameters(function: Callable[..., Any]) -> list[Parameter]:
     return found
 
 
+def given(function: Callable[..., Any]) -> Iterator[Parameter]:
+    """Its parameters, with each view replaced by the view's own."""
+    for each in parameters(function):
+        yield from given(VIEWS[each.name]) if each.kind == "view" else [each]
+
+
 def _sources(function: Callable[..., Any]) -> Iterator[Step]:
-    for name, kind, _ in parameters(function):
-        if kind == "view":
-            yield from _sources(VIEWS[name])
-        elif kind in ("table", "artifact"):
+    for name, kind, _ in given(function):
+        if kind in ("table", "artifact"):
             yield STEP_OF[name] if kind == "table" else ARTIFACTS[name][0]
+
+
+def fans_out(step: Step) -> bool:
+    """Whether workers can share its calls. Such a step is begun twice, so it must not be one that trains."""
+    names = {each.name for each in given(step.build)}
+    return "spread" in names and "registry" not in names
 
 
 def needs(step: Step) -> list[Step]:

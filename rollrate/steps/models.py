@@ -37,6 +37,7 @@ from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.panel.panel import Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
+from rollrate.steps import views
 from rollrate.steps.step import Artifact, Check, Made, as_json, step
 from rollrate.steps.views import Train
 from rollrate.tables import Frames, Shards
@@ -122,25 +123,40 @@ def monthly(
 @step(
     "models",
     "training the 12-month models",
-    [STATE_MODEL, STATE_FORECASTS, STATE_FIELDS, PD_GRADES],
+    [STATE_MODEL, STATE_FIELDS, PD_GRADES],
     keeps=STATE,
     title="12-month models",
     stored_as=STATE_FORECASTS.name,
 )
 def twelve_month(
-    twelve_month_task: TwelveMonthTask, last_state_training: Training | None, train: Train, spread: Spread
+    twelve_month_task: TwelveMonthTask, last_state_training: Training | None, train: Train
 ) -> Iterator[Made]:
     task = twelve_month_task
     trained = train(task, last_state_training)
     yield STATE.of(trained, STATE_MODEL.name)
     models = dict(list(trained.training.models.items())[1:])
-    yield from ({"state_forecasts": frame} for frame in forecasts(task, models, spread))
     if "test" in trained.samples:
         rows = task.judged(trained.samples["test"])
         yield {"pd_grades": pd_grades(task, trained.champion.model)}
         yield from (
             {"state_fields": explain(name, model, rows, task.settings.seed)} for name, model in models.items()
         )
+
+
+@step("models", "forecasting each loan's next 12 months", [STATE_FORECASTS], stored_as="state_scoring")
+def state_forecasts(
+    state_training: Training | None,
+    panel: Panel,
+    features: Shards,
+    labels: Shards,
+    settings: Settings,
+    spread: Spread,
+) -> Iterator[Frames]:
+    if state_training is None:  # The step that trains them has said why there are no models.
+        return
+    task = views.twelve_month_task(panel, features, labels, settings)
+    models = dict(list(state_training.models.items())[1:])
+    yield from ({"state_forecasts": frame} for frame in forecasts(task, models, spread))
 
 
 @step(

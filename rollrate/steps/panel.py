@@ -15,6 +15,7 @@ from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.panel.products import PRODUCT_MONTHS, PRODUCTS, product_months
 from rollrate.panel.totals import book_months
 from rollrate.settings import Settings
+from rollrate.spread import Spread
 from rollrate.steps.step import Check, Folders, step
 from rollrate.tables import Frames, Shards
 from rollrate.tapes.deliveries import Tape
@@ -39,8 +40,8 @@ RECONCILED = Check("lines_reconciled", t.LINE_COUNTS, "Every line read is accoun
     ],
     checks=[RECONCILED],
 )
-def panel(tapes: list[Tape], folders: Folders, settings: Settings) -> Iterator[Frames]:
-    return build_panel(tapes, folders.cache, settings)
+def panel(tapes: list[Tape], folders: Folders, settings: Settings, spread: Spread) -> Iterator[Frames]:
+    return build_panel(tapes, folders.cache, settings, spread)
 
 
 @step("panel", "adding up each month", [t.BOOK_MONTHS, PRODUCT_MONTHS])
@@ -55,8 +56,8 @@ def labels(panel: Panel) -> Iterator[Frames]:
 
 
 @step("features", "working out the features", [FEATURES])
-def features(panel: Panel, market: Market) -> Iterator[Frames]:
-    return ({"features": shard} for shard in build_features(panel, market))
+def features(panel: Panel, market: Market, spread: Spread) -> Iterator[Frames]:
+    return ({"features": shard} for shard in build_features(panel, market, spread))
 
 
 @step("pools", "pooling the loans", [POOL_MONTHS, POOL_LOANS], title="pools")

@@ -48,6 +48,14 @@ class Finding(NamedTuple):
     blocking: bool = True
 
 
+def findings_of(step: Step, faults: Mapping[str, list[str]]) -> list[Finding]:
+    """The findings of results that were kept, given the faults that their non-blocking checks found."""
+    return [
+        *(Finding(table.name, check, []) for check in DECLARED_CHECKS for table in step.tables),
+        *(Finding(c.table.name, c.name, faults.get(c.name, []), c.blocking) for c in step.checks),
+    ]
+
+
 class Outcome(NamedTuple):
     notes: list[Note]
     findings: list[Finding]

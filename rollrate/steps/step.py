@@ -7,6 +7,9 @@ A parameter's name says what it is given, so the signature is the step's only st
 - `last_` and the name of one of the step's own artifacts gives it as the last run left it;
 - the name of a function in `views.py` gives its result, with its own parameters filled in the same way;
 - a field of `Context` gives that field.
+
+A home keeps a step's results for as long as its arguments and the code stay the same. So a step reads nothing else,
+and has nothing to add if it is handed its own `last_` results with the same arguments.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -113,7 +116,7 @@ class Folders:
     origin: str = ""
     """The tapes' folder as a home records it."""
     last_origin: str | None = None
-    """The same for the results that this run replaces."""
+    """The same for the results that this run replaces, if that was another folder."""
     report: str | None = None
     """Where in the home the report will be."""
 

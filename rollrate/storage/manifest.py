@@ -51,6 +51,21 @@ class Entry(BaseModel):
     """For the step that reads the tapes, the fingerprint that their folder had."""
     built_at: datetime
     seconds: float
+    faults: dict[str, list[str]] = {}
+    """What each check that does not block found."""
+    inputs: dict[str, str] | None = None
+    """The fingerprint of everything else that it read. Without them, the step is always run."""
+    kept_by: str = ""
+    """The latest Dagster run that found nothing changed, and so kept these results."""
+    kept_at: datetime | None = None
+
+    @property
+    def last_run(self) -> str:
+        return self.kept_by or self.dagster_run
+
+    @property
+    def last_run_at(self) -> datetime:
+        return self.kept_at or self.built_at
 
     @property
     def data_version(self) -> str:
@@ -86,7 +101,13 @@ class Manifest(BaseModel):
 
     @property
     def built_at(self) -> datetime | None:
-        return max((entry.built_at for entry in self.steps.values()), default=None)
+        """When a run last built or kept a step."""
+        return max((entry.last_run_at for entry in self.steps.values()), default=None)
+
+    def as_built(self) -> dict[str, str]:
+        """Each entry as text, less what changes when a run only keeps it."""
+        later = {"kept_by", "kept_at", "files"}
+        return {name: entry.model_dump_json(exclude=later) for name, entry in self.steps.items()}
 
     def step_of(self, table: str) -> str | None:
         return next((name for name, entry in self.steps.items() if table in entry.tables), None)

@@ -65,7 +65,7 @@ class StoredResults(Results):
 
     def __init__(self, home: Home, name: str, manifest: Manifest) -> None:
         self.name, self.manifest, self.root = name, manifest, home.lake / name
-        latest = max(manifest.steps.values(), key=lambda entry: entry.built_at, default=None)
+        latest = max(manifest.steps.values(), key=lambda entry: entry.last_run_at, default=None)
         self.settings = Settings(**latest.settings) if latest else Settings()
 
     def parts(self, table: str) -> Shards:

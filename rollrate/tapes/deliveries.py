@@ -93,6 +93,14 @@ def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> lis
     return sorted(tapes, key=lambda tape: ((by_month and tape.last_month) or date.min, _natural(tape.file)))
 
 
+def unparsed(folder: Path, settings: Settings, cache: Path) -> Iterator[str]:
+    """The names of the files that are not in the cache. One that cannot be read is left for `read_deliveries`."""
+    for name, path in find_files(folder, settings.tape.ignore).items():
+        with suppress(InputError):
+            if not (cache / _cache_key(file_hash(path, name), name, settings)).exists():
+                yield name
+
+
 def parse_ahead(folder: Path, name: str, settings: Settings, cache: Path) -> None:
     """Parse one of `find_files(folder)` into the cache. Any number of processes may do so at once.
 
@@ -130,16 +138,20 @@ def _reader_version() -> bytes:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
+def _cache_key(sha256: str, name: str, settings: Settings) -> str:
+    relevant = settings.model_dump_json(
+        include={"tape", "mapping", "inputs", "products", "events"},
+        exclude={"tape": {"max_rejected", "order"}, "mapping": _AFTER_PARSING},
+    )
+    return hashlib.sha256(_reader_version() + f"{sha256}{name}{relevant}".encode()).hexdigest()[:24]
+
+
 def read_file(path: Path, name: str, settings: Settings, cache_folder: Path) -> list[Tape]:
     """The tapes in one file. Its folder in the cache appears whole or not at all."""
     progress(name)
     before = path.stat() if path.exists() else None
     sha256 = file_hash(path, name)
-    relevant = settings.model_dump_json(
-        include={"tape", "mapping", "inputs", "products", "events"},
-        exclude={"tape": {"max_rejected", "order"}, "mapping": _AFTER_PARSING},
-    )
-    key = hashlib.sha256(_reader_version() + f"{sha256}{name}{relevant}".encode()).hexdigest()[:24]
+    key = _cache_key(sha256, name, settings)
     if not (cache_folder / key).exists():
         cache_folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache_folder, prefix=".") as scratch:

@@ -47,6 +47,7 @@ LINEAGE = {
     "interval_logits": "features",
     "monthly_model": "features",
     "state_model": "labels features",
+    "state_forecasts": "state_model",
     "prepayment_model": "pool_months",
     "pool_forecasts": "prepayment_model",
     "model_scores": "monthly_model state_model prepayment_model",
@@ -87,7 +88,7 @@ def test_each_champion_links_to_the_run_that_fitted_it(demo):
 
 def test_data_versions_change_with_the_data_and_not_with_the_run(home, tapes):
     def versions():
-        run_book(home, "a", "labels", folder=tapes)
+        run_book(home, "a", "labels", folder=tapes, rebuild=True)
         with open_instance(home) as instance:
             events = (
                 instance.get_latest_materialization_event(dg.AssetKey(name)) for name in ("loans", "labels")

@@ -14,6 +14,7 @@ from pipelines.instance import open_instance
 from pipelines.runner import run_book
 from resources.lake import BookStore
 from resources.tracking import connect
+from resources.warehouse import BUILT
 from rollrate.storage.home import Home
 from rollrate.storage.status import troubles
 from rollrate.synthetic import write_book
@@ -41,6 +42,7 @@ def leftovers(home):
     hidden = [
         path for path in home.path.rglob(".*") if ".locks" not in path.parts and "dagster" not in path.parts
     ]
+    hidden.remove(home.lake / BUILT)
     return hidden + list(store.root.glob("draft.json"))
 
 

@@ -107,7 +107,7 @@ def test_a_key_repeated_in_another_shard_is_found(home, tapes, monkeypatch):
 def test_books_share_tables_and_old_files_are_cleared(home, tapes, tmp_path):
     run_book(home, "b", "panel", folder=other_tapes(tmp_path))
     for _ in range(3):
-        run_book(home, "a", "panel", folder=tapes)
+        run_book(home, "a", "panel", folder=tapes, rebuild=True)
     assert query(home, "SELECT book, count(*) FROM loans GROUP BY book ORDER BY book") == [
         ("a", 40),
         ("b", 25),

@@ -107,7 +107,7 @@ def test_servers_are_ended_with_all_that_they_started_on_windows(tmp_path, windo
     [child] = wait_for(lambda: descendants(server.pid), 10)
     system.end_all([server], grace=0)
     wait_for(lambda: not is_alive(child), 10)
-    assert system.worker_pool() == "solo"
+    assert system.worker_pool() == "threads"
 
 
 @pytest.mark.parametrize(

@@ -13,14 +13,15 @@ import dagster as dg
 import pytest
 
 from pipelines.instance import open_instance
+from pipelines.runner import run_book
 from resources.books import PARTITION_TAG, hold_book
 from resources.lake import BookStore
-from resources.workers import spread
+from resources.shards import Dealt, ShardFiles
+from resources.workers import require_workers
 from rollrate.errors import InputError
-from rollrate.notes import collect_notes
+from rollrate.notes import collect_notes, note
 from rollrate.storage.home import Home
 from tests.pipeline.homes import assert_same, free_ports, results, wait_for
-from tests.pipeline.shares import die_unless_in, meet
 from tests.support import rollrate
 
 pytestmark = pytest.mark.xdist_group("demo")
@@ -36,34 +37,37 @@ def running(command, log, **options):
             process.terminate()
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    """The home that two workers serve, and the environment that sends runs to them."""
+@contextmanager
+def serving(root, workers):
+    """A home that some workers serve, and the environment that sends runs to them."""
     pytest.importorskip("dagster_celery")
     if not shutil.which("redis-server"):
         pytest.skip("redis-server is not installed")
-    root = tmp_path_factory.mktemp("cluster")
     home, [port] = Home.locate(root / "home"), free_ports(1)
     environment = os.environ | {"ROLLRATE_BROKER": f"redis://127.0.0.1:{port}/0", "PYTHONPATH": str(ROOT)}
     with ExitStack() as stack:
         redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", root]
         stack.enter_context(running(redis, root / "redis.log"))
         wait_for(lambda: "Ready to accept" in (root / "redis.log").read_text())
-        logs = [root / f"worker-{number}.log" for number in (1, 2)]
+        logs = [root / f"worker-{number}.log" for number in range(workers)]
         for log in logs:
-            worker = [sys.executable, "-m", "pipelines", "worker", "--home", home.path]
+            worker = [sys.executable, "-m", "tests.pipeline.doomed", "worker", "--home", home.path]
             stack.enter_context(running(worker, log, env=environment))
         wait_for(lambda: all(" ready." in log.read_text() for log in logs), 180)
         yield home, environment
 
 
-@pytest.fixture
-def sharing(cluster, monkeypatch):
-    """This process plays the part of a step."""
-    home, environment = cluster
-    monkeypatch.setenv("ROLLRATE_BROKER", environment["ROLLRATE_BROKER"])
-    monkeypatch.setenv("ROLLRATE_HOME", str(home.path))
-    return partial(spread, folder=home.lake)
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("cluster"), 2) as served:
+        yield served
+
+
+def steps_with(home, kind):
+    """The steps of the latest run that had an event of this kind."""
+    with open_instance(home) as instance:
+        logs = instance.all_logs(instance.get_runs()[0].run_id, dg.DagsterEventType[kind])
+    return [entry.step_key for entry in logs]
 
 
 def test_two_workers_give_the_local_runs_results(cluster, demo):
@@ -78,6 +82,8 @@ def test_two_workers_give_the_local_runs_results(cluster, demo):
     assert all(len(expected[name]) for name in ("state_forecasts", "projection", "ecl", "loss_summary"))
     assert_same(results(shared, "demo-mortgages"), expected)
 
+    sharded = {key.split(".")[0] for key in steps_with(shared, "STEP_SUCCESS") if key.endswith("[1]")}
+    assert sharded >= {"raw", "panel", "features", "state_forecasts", "projection"}
     with open_instance(shared) as instance:
         events = [entry.dagster_event for entry in instance.all_logs(instance.get_runs()[-1].run_id)]
     details = [event.engine_event_data.metadata for event in events if event and event.is_engine_event]
@@ -114,19 +120,40 @@ def test_a_worker_refuses_a_step_of_a_run_that_has_lost_the_book(tmp_path, monke
     assert store.draft().run == "later"
 
 
-def test_idle_workers_share_a_steps_calls_and_their_notes_come_back(sharing, tmp_path):
-    with collect_notes() as notes:
-        made = list(sharing([partial(meet, tmp_path, 3, number) for number in range(3)]))
-    assert [number for number, _ in made] == [0, 1, 2]
-    assert len({process for _, process in made}) == 3
-    assert [remark.text for remark in notes] == ["call 0", "call 1", "call 2"]
+def test_a_shard_whose_worker_is_killed_is_retried_and_a_step_with_none_left_fails(home, tapes, tmp_path):
+    (tapes / "book.toml").write_text("shard_rows = 250")
+    run_book(home, "a", "features", folder=tapes)
+    (tmp_path / "cluster").mkdir()
+    with serving(tmp_path / "cluster", 2) as (shared, environment):
+        options = {"home": shared.path, "env": environment | {"ROLLRATE_LOST_SECONDS": "4"}, "timeout": 600}
+        for order in ("shard.process", "shard.worker"):
+            (shared.path / order).touch()
+        result = rollrate("run", tapes, "--book", "a", "--until", "features", **options)
+        assert result.returncode == 0, result.stderr
+        assert_same(results(shared, "a"), results(home, "a"))
+        assert [key.split("[")[0] for key in steps_with(shared, "STEP_UP_FOR_RETRY")] == ["panel.shard"] * 2
+        assert {"raw.shard[1]", "panel.shard[2]", "features.shard[2]"} <= set(
+            steps_with(shared, "STEP_SUCCESS")
+        )
+
+        (shared.path / "labels.worker").touch()
+        result = rollrate("run", tapes, "--book", "a", "--until", "labels", **options)
+        assert (result.returncode, "labels did not finish. No worker answers" in result.stderr) == (1, True)
+        assert not any("shard" in key for key in steps_with(shared, "STEP_START"))
+        assert "building the panel (unchanged)" in result.stderr
 
 
-def test_a_call_whose_worker_dies_is_made_again(sharing, tmp_path):
-    assert list(sharing([partial(die_unless_in, os.getpid(), tmp_path, number) for number in range(2)])) == [
-        0,
-        1,
-    ]
+def test_results_come_back_with_their_notes_unless_an_input_has_changed_since_the_deal(tmp_path):
+    def gathered(settings):
+        files = ShardFiles(tmp_path, "run", "step")
+        with pytest.raises(Dealt):
+            files.deal([partial(note, "info", "from a worker"), partial(abs, -2)], lambda: {"settings": "a"})
+        files.make(0)
+        with collect_notes() as notes:
+            return list(files.gather([partial(abs, -3)], {"settings": settings}.get)), [n.text for n in notes]
+
+    assert gathered("a") == ([None, 2], ["from a worker"])
+    assert gathered("b") == ([3], [])
 
 
 def test_bad_input_on_a_worker_exits_2(cluster, tmp_path):
@@ -137,13 +164,13 @@ def test_bad_input_on_a_worker_exits_2(cluster, tmp_path):
     assert (result.returncode, "a.csv is in no known layout" in result.stderr) == (2, True), result.stderr
 
 
-def test_a_broker_that_does_not_answer_is_refused(tmp_path, monkeypatch):
+def test_a_broker_that_does_not_answer_is_refused(monkeypatch):
     pytest.importorskip("dagster_celery")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("ROLLRATE_BROKER", f"redis://:secret@127.0.0.1:{closed.getsockname()[1]}/0")
         with pytest.raises(InputError, match="no Redis server that answers") as error:
-            list(spread([int, int], tmp_path))
+            require_workers()
     assert "secret" not in str(error.value)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import polars as pl
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from rollrate.features.catalogue import ORIGINATION
 from rollrate.models.learning.design import numbers, quantiles
@@ -20,7 +20,7 @@ def input_drift(trained: pl.DataFrame, latest: pl.DataFrame, inputs: list[str], 
         actual = np.bincount(now, minlength=size).astype(float)
         filled = (expected + actual) > 0
         psi = stability_index(expected[filled], actual[filled])
-        by_chance = chi2.ppf(0.99, max(1, filled.sum() - 1)) / len(latest)
+        by_chance = chdtri(max(1, filled.sum() - 1), 0.01) / len(latest)
         rows.append(
             (field, psi, bool((field in ORIGINATION or field.startswith(EXTRA)) and psi > limit + by_chance))
         )

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 from scipy.linalg import block_diag
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from rollrate.errors import require
 from rollrate.models.learning.design import MOST_MISSING
@@ -107,4 +107,4 @@ def equality_test(logits: Sequence[IntervalLogit], terms: Sequence[str]) -> tupl
     contrasts = np.kron(np.diff(np.eye(len(logits)), axis=0), np.eye(len(terms)))
     gaps = contrasts @ estimates
     statistic = float(gaps @ np.linalg.solve(contrasts @ covariance @ contrasts.T, gaps))
-    return statistic, len(gaps), float(chi2.sf(statistic, len(gaps)))
+    return statistic, len(gaps), float(chdtrc(len(gaps), max(statistic, 0)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from rollrate.errors import TooLittleData
 from rollrate.models.survival import tables as t
@@ -118,7 +118,7 @@ def _coefficients(logits: Logits) -> Rows:
         for term, value, error in zip(
             logit.terms, logit.fit.parameters, logit.fit.standard_errors, strict=True
         ):
-            yield event, interval.name, term, value, error, 2 * norm.sf(abs(value) / error)
+            yield event, interval.name, term, value, error, 2 * ndtr(-abs(value) / error)
 
 
 def _tests(logits: Logits) -> Rows:

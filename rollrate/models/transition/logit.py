@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.design import Design, Matrix
@@ -160,7 +160,7 @@ def _fit_transition(split: Split, design: Design, start: int, end: int, stay: in
                 # Each product's few rows are searched over every field, so a field must beat what as many terms of
                 # pure noise would show.
                 terms = max(np.count_nonzero(first.coefficients[group]), 1)
-                floor = np.sqrt(chi2.isf(_FALSE_FIELDS, terms) * (1 / y.sum() + 1 / (len(y) - y.sum())))
+                floor = np.sqrt(chdtri(terms, _FALSE_FIELDS) * (1 / y.sum() + 1 / (len(y) - y.sum())))
             strength[group] = spread if spread > floor else 0
         columns = np.flatnonzero(strength)
         if len(columns):

@@ -57,8 +57,8 @@ def _wanted(name: str, ignore: Sequence[str]) -> bool:
     )
 
 
-def find_files(folder: Path, ignore: Sequence[str] = ()) -> dict[str, Path]:
-    """The data files under a folder, by relative name. Hidden and temporary files and documents are left out."""
+def find_files(folder: Path, ignore: Sequence[str] = (), everything: bool = False) -> dict[str, Path]:
+    """The data files under a folder, by relative name. With `everything`, all that are not hidden or temporary."""
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}. Check the folder's name.")
@@ -73,7 +73,7 @@ def find_files(folder: Path, ignore: Sequence[str] = ()) -> dict[str, Path]:
         folders[:] = sorted(name for name in folders if not is_temporary(name))
         for file in files:
             name = (here / file).relative_to(folder).as_posix()
-            if _wanted(name, ignore):
+            if _wanted(name, ignore) or (everything and not is_temporary(file)):
                 found[name.encode("utf-8", "replace").decode()] = here / file
     return dict(sorted(found.items()))
 
