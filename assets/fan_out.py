@@ -61,17 +61,18 @@ def fanned_out(step: Step, plain: dg.AssetsDefinition) -> dg.AssetsDefinition:
         """Put the shards' results together, check them and store them."""
         yield from materialise(step, context, book_files)
 
+    dependencies: Any = {
+        dg.NodeInvocation(deal.name, "deal"): {},
+        dg.NodeInvocation(shard.name, "shard"): {"dealt": dg.DependencyDefinition("deal")},
+        dg.NodeInvocation(gather.name, "gather"): {
+            "shards": DynamicCollectDependencyDefinition("shard", "result")
+        },
+    }
     graph = dg.GraphDefinition(
         step.main,
         description=plain.node_def.description,
         node_defs=[deal, shard, gather],
-        dependencies={
-            dg.NodeInvocation(deal.name, "deal"): {},
-            dg.NodeInvocation(shard.name, "shard"): {"dealt": dg.DependencyDefinition("deal")},
-            dg.NodeInvocation(gather.name, "gather"): {
-                "shards": DynamicCollectDependencyDefinition("shard", "result")
-            },
-        },
+        dependencies=dependencies,
         input_mappings=[
             dg.InputMapping(graph_input_name=name, mapped_node_name="deal", mapped_node_input_name=name)
             for name in ins

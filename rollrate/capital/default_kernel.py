@@ -85,9 +85,11 @@ def draw_losses(
     factors: NDArray[np.int64],
     stresses: Floats,
     streams: NDArray[np.uint64],
+    weights: Floats,
     lost: NDArray[np.int64],
 ) -> Floats:
-    """Return the loss in each scenario, and add the share of its amount that each loan loses to `lost`, in `UNITS`.
+    """Return the loss in each scenario, and add the share of its amount that each loan loses to `lost`, in `UNITS`
+    and times the scenario's weight, which is at most 1.
 
     `loans` has a row (offset, slope, amount, k) for each loan. A default loses the whole amount if k is 0, and
     otherwise the share Φ(x − k) ÷ Φ(x) of it, where Φ(x) is the loan's PD.
@@ -105,6 +107,8 @@ def draw_losses(
             top = 1 + _cell(offset + max(least_slope * stress, largest_slope * stress))
             ceiling, scale = _PHI[top], _SKIP_SCALE[top]
             state, total, position = states[scenario], 0.0, start
+            weight = weights[scenario]
+            whole = np.int64(weight * UNITS + 0.5)
             while position < end:
                 state, wait = _exponential(state)
                 if wait * scale >= end - position:
@@ -120,12 +124,12 @@ def draw_losses(
                     hit = draw <= 0.5 * math.erfc(-x * math.sqrt(0.5))
                 if loans[i, 3] == 0:
                     total += hit * loans[i, 2]
-                    lost[i] += hit * UNITS
+                    lost[i] += hit * whole
                 elif hit:
                     share = math.erfc((loans[i, 3] - x) * math.sqrt(0.5)) / math.erfc(-x * math.sqrt(0.5))
                     units = np.int64(share * UNITS + 0.5)
                     total += units * (1 / UNITS) * loans[i, 2]
-                    lost[i] += units
+                    lost[i] += np.int64(units * weight + 0.5)
             states[scenario] = state
             losses[scenario] += total
     return losses

@@ -1,6 +1,7 @@
 """Lays a book out for the compiled loop, and runs any chosen scenarios on a pool of threads."""
 
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,7 +14,7 @@ from rollrate.progress import progress
 Integers = NDArray[np.int64]
 
 # Scenarios that share one generator. Changing this changes what every seed gives.
-_BLOCK = 512
+BLOCK = 512
 # A bucket of this many loans fits in the processor's cache.
 _LARGEST_BUCKET = 8192
 # Each thread counts defaults by loan. A huge book gets fewer threads, to keep the counters within this.
@@ -31,13 +32,15 @@ class DefaultSampler:
         seed: int,
         threads: int | None,
         risk_index: Floats | None = None,
+        normals: Callable[[np.random.Generator], Floats] | None = None,
     ) -> None:
         """`mixing` is a square root of the factors' correlation matrix.
 
         A loan with a `risk_index` above 0 has its whole exposure as its `loss`, and loses a share of it.
+        `normals` draws a block's independent factors, if they are not to be standard normal.
         """
         self._mixing, self._seed, self._threads = mixing, seed, threads
-        self._loss = loans.loss
+        self._loss, self._normals = loans.loss, normals
         self._certain = np.flatnonzero(loans.pd == 1)
 
         uncertain = np.flatnonzero((loans.pd > 0) & (loans.pd < 1) & (loans.loss != 0))
@@ -72,13 +75,14 @@ class DefaultSampler:
             factor[self._drawn[starts]],
         )
 
-    def run(self, scenarios: Integers) -> tuple[Floats, Floats]:
-        """The book's loss in each of these scenarios, in order of number, and each loan's mean over them."""
+    def run(self, scenarios: Integers, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """The book's loss in each of these scenarios, in order of number, and each loan's weighted mean over them."""
         from rollrate.capital.default_kernel import UNITS, draw_losses
         from rollrate.compiled import default_threads
 
-        scenarios = np.sort(scenarios)
-        blocks = np.split(scenarios, np.flatnonzero(np.diff(scenarios // _BLOCK)) + 1)
+        order = np.argsort(scenarios)
+        shares = np.ones(len(order)) if weights is None else weights / weights.max()
+        blocks = np.split(order, np.flatnonzero(np.diff(scenarios[order] // BLOCK)) + 1)
         # Whole numbers add up the same however the blocks fall to the threads.
         counters: dict[int, NDArray[np.int64]] = {}
 
@@ -86,7 +90,9 @@ class DefaultSampler:
             thread = threading.get_ident()
             if thread not in counters:
                 counters[thread] = np.zeros(len(self._drawn), np.int64)
-            return draw_losses(*self._layout, *self._scenario_inputs(block), counters[thread])
+            return draw_losses(
+                *self._layout, *self._scenario_inputs(scenarios[block]), shares[block], counters[thread]
+            )
 
         affordable = max(1, _COUNTER_BYTES // (8 * len(self._drawn) + 1))
         pool = ThreadPoolExecutor(min(self._threads or default_threads(), affordable))
@@ -94,24 +100,24 @@ class DefaultSampler:
         try:
             for done, part in enumerate(pool.map(run_block, blocks), start=1):
                 parts.append(part)
-                if len(scenarios) >= 10 * _BLOCK and done % max(1, len(blocks) // 10) == 0:
+                if len(scenarios) >= 10 * BLOCK and done % max(1, len(blocks) // 10) == 0:
                     progress(f"scenario {sum(map(len, parts)):,} of {len(scenarios):,}")
         finally:
             pool.shutdown(cancel_futures=True)
 
         frequency = np.zeros(len(self._loss))
         frequency[self._certain] = 1
-        frequency[self._drawn] = sum(counters.values()) / UNITS / len(scenarios)
+        frequency[self._drawn] = sum(counters.values()) / UNITS / shares.sum()
         return np.concatenate(parts) + self._loss[self._certain].sum(), frequency * self._loss
 
     def _scenario_inputs(self, block: Integers) -> tuple[Floats, NDArray[np.uint64]]:
         """The factors, and the start of the loans' own random stream, for scenarios of one block."""
-        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(int(block[0]) // _BLOCK,)))
-        streams = rng.integers(2**64, size=_BLOCK, dtype=np.uint64)
-        normals = rng.standard_normal((_BLOCK, len(self._mixing)))
+        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(int(block[0]) // BLOCK,)))
+        streams = rng.integers(2**64, size=BLOCK, dtype=np.uint64)
+        normals = self._normals(rng) if self._normals else rng.standard_normal((BLOCK, len(self._mixing)))
         # einsum keeps out of BLAS, whose rounding can depend on its threads.
         stresses = np.einsum("sk,fk->sf", normals, self._mixing)
-        return stresses[block % _BLOCK], streams[block % _BLOCK]
+        return stresses[block % BLOCK], streams[block % BLOCK]
 
 
 def _bucket_keys(threshold: Floats, loading: Floats, factor: Integers, defaults: float) -> Integers:

@@ -10,7 +10,7 @@ from rollrate.arguments import Floats
 from rollrate.basis import Basis, assumed_names
 from rollrate.capital.downturn import varies
 from rollrate.capital.parameters import Parameters
-from rollrate.capital.simulation import SimulatedLosses, simulate_downturns, simulate_losses
+from rollrate.capital.stratified import StratifiedLosses
 from rollrate.capital.tables import CAPITAL_LEVEL, LOSS_ASSUMPTIONS, LOSS_SENSITIVITIES
 from rollrate.capital.vasicek import herfindahl, portfolio_es, portfolio_var
 from rollrate.notes import note
@@ -50,17 +50,20 @@ def build_losses(
         bases["factors"] = Basis("assumed", source)
         note("assumed", f"The simulation assumes a correlation of {source}. The closed form has one factor.")
 
-    def simulate(rows: pl.DataFrame) -> SimulatedLosses:
-        progress(f"simulating {settings.simulations:,} years")
-        draw = simulate_downturns if settings.lgd is None else simulate_losses
-        return draw(*_arrays(rows), scenarios=settings.simulations, seed=seed, **factors)
+    levels = sorted({*settings.levels, CAPITAL_LEVEL})
+
+    def simulate(rows: pl.DataFrame) -> StratifiedLosses:
+        progress("simulating")
+        return StratifiedLosses(
+            *_arrays(rows), settings.simulations, seed, levels, settings.lgd is None, **factors
+        )
 
     _check_against_ecl(loans, projected)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
     parts = loans.hstack(pl.from_pandas(simulated.contributions(CAPITAL_LEVEL)))
     frames = {
-        "loss_summary": _summary(loans, simulated, sorted({*settings.levels, CAPITAL_LEVEL})),
+        "loss_summary": _summary(loans, simulated, levels),
         "loss_inputs": loans,
         "loss_curve": _curve(loans, simulated),
         "capital": _capital(loans, simulated),
@@ -129,7 +132,7 @@ def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
         )
 
 
-def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_factors: bool) -> None:
+def _check_closed_form(loans: pl.DataFrame, simulated: StratifiedLosses, several_factors: bool) -> None:
     closed, drawn = portfolio_var(*_closed_form(loans), CAPITAL_LEVEL), simulated.quantile(CAPITAL_LEVEL)
     # Several factors lower the simulated loss, and that is no sign of concentration.
     gap = drawn - closed if several_factors else abs(drawn - closed)
@@ -142,7 +145,7 @@ def _check_closed_form(loans: pl.DataFrame, simulated: SimulatedLosses, several_
         )
 
 
-def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float]) -> pl.DataFrame:
+def _summary(loans: pl.DataFrame, simulated: StratifiedLosses, levels: list[float]) -> pl.DataFrame:
     arrays, error = _closed_form(loans), simulated.standard_error
     rows = [
         ("vasicek", "expected_loss", 0.0, _expected_loss(loans), None),
@@ -158,8 +161,8 @@ def _summary(loans: pl.DataFrame, simulated: SimulatedLosses, levels: list[float
     return pl.DataFrame(rows, schema=["method", "measure", "level", "amount", "standard_error"], orient="row")
 
 
-def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
-    arrays, levels = _closed_form(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * len(simulated.losses) >= 15]
+def _curve(loans: pl.DataFrame, simulated: StratifiedLosses) -> pl.DataFrame:
+    arrays, levels = _closed_form(loans), _CURVE_LEVELS[(1 - _CURVE_LEVELS) * simulated.years >= 15]
     curves = {
         "vasicek": [portfolio_var(*arrays, level) for level in levels],
         "simulation": simulated.quantile(levels),
@@ -167,7 +170,7 @@ def _curve(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
     return pl.concat(pl.DataFrame({"method": m, "level": levels, "amount": a}) for m, a in curves.items())
 
 
-def _capital(loans: pl.DataFrame, simulated: SimulatedLosses) -> pl.DataFrame:
+def _capital(loans: pl.DataFrame, simulated: StratifiedLosses) -> pl.DataFrame:
     exposure, pd, lgd, correlation = _arrays(loans.with_columns(lgd="downturn_lgd"))
     granular = correlation + herfindahl(exposure) * (1 - correlation)
     closed, adjusted = (
@@ -202,7 +205,7 @@ def _contributions(loans: pl.DataFrame, by: str) -> pl.DataFrame:
     ).sort(by)
 
 
-def _sensitivities(loans: pl.DataFrame, simulate: Callable[[pl.DataFrame], SimulatedLosses]) -> pl.DataFrame:
+def _sensitivities(loans: pl.DataFrame, simulate: Callable[[pl.DataFrame], StratifiedLosses]) -> pl.DataFrame:
     rows = []
     for name in ("pd", "correlation"):
         for multiple in _MULTIPLES:

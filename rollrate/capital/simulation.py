@@ -11,12 +11,11 @@ from scipy.special import betainc
 from rollrate import arguments as check
 from rollrate.arguments import Floats, plain
 from rollrate.capital.default_sampler import DefaultSampler, Integers
-from rollrate.capital.downturn import lgd_risk_index
 from rollrate.notes import note
 
 Measure = Literal["expected_loss", "var", "es", "capital"]
 
-_LEAST_TAIL_SCENARIOS = 10
+LEAST_TAIL_SCENARIOS = 10
 
 
 def simulate_losses(
@@ -46,31 +45,14 @@ def simulate_losses(
     count = check.whole("scenarios", scenarios, 2)
     sampler = DefaultSampler(
         loans,
-        *_read_factors(factor, factor_correlation, len(loans.loss)),
+        *read_factors(factor, factor_correlation, len(loans.loss)),
         seed=check.whole("seed", seed, 0),
         threads=None if threads is None else check.whole("threads", threads, 1),
     )
     return SimulatedLosses(sampler, count, index)
 
 
-def simulate_downturns(
-    exposure: Floats,
-    pd: Floats,
-    lgd: Floats,
-    correlation: Floats,
-    scenarios: int,
-    seed: int,
-    factor: ArrayLike | None = None,
-    factor_correlation: ArrayLike | None = None,
-) -> "SimulatedLosses":
-    """Simulate as `simulate_losses` does, but with each LGD rising with the PD by Frye and Jacobs's function."""
-    index = lgd_risk_index(pd, lgd, correlation)
-    loans = check.read_loans(exposure, pd, np.where(index > 0, 1, lgd), correlation)
-    factors = _read_factors(factor, factor_correlation, len(pd))
-    return SimulatedLosses(DefaultSampler(loans, *factors, seed, None, index), scenarios, None)
-
-
-def _read_factors(factor: ArrayLike | None, matrix: ArrayLike | None, loans: int) -> tuple[Integers, Floats]:
+def read_factors(factor: ArrayLike | None, matrix: ArrayLike | None, loans: int) -> tuple[Integers, Floats]:
     """Each loan's factor, and the symmetric square root of the factors' correlation matrix."""
     if factor is None and matrix is None:
         return np.zeros(loans, np.int64), np.ones((1, 1))
@@ -190,9 +172,9 @@ class SimulatedLosses:
     def _rank(self, level: Floats | float) -> Any:
         """The position of each quantile among the sorted losses."""
         count = len(self._losses)
-        if np.any((1 - level) * count < _LEAST_TAIL_SCENARIOS - 1e-6):
+        if np.any((1 - level) * count < LEAST_TAIL_SCENARIOS - 1e-6):
             highest = float(np.max(level))
-            needed = math.ceil(round(_LEAST_TAIL_SCENARIOS / (1 - highest), 2))
+            needed = math.ceil(round(LEAST_TAIL_SCENARIOS / (1 - highest), 2))
             note(
                 "warning",
                 f"{count:,} scenarios are too few for the {highest} level: its figures and their standard "

@@ -115,7 +115,7 @@ class LossSettings(Section):
     min_liquidations: int = Field(default=10, ge=1)
     """With fewer liquidations that have a known loss, severity and loss given default are assumed."""
     simulations: int = Field(default=100_000, ge=1_000)
-    """Years simulated."""
+    """The simulated figures are made as accurate as this many years of plain simulation would make them."""
 
 
 class RiskSections(Section):

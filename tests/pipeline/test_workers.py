@@ -140,7 +140,7 @@ def test_a_shard_whose_worker_is_killed_is_retried_and_a_step_with_none_left_fai
         result = rollrate("run", tapes, "--book", "a", "--until", "labels", **options)
         assert (result.returncode, "labels did not finish. No worker answers" in result.stderr) == (1, True)
         assert not any("shard" in key for key in steps_with(shared, "STEP_START"))
-        assert "building the panel (unchanged)" in result.stderr
+        assert "reading the tapes (unchanged)" in result.stderr
 
 
 def test_results_come_back_with_their_notes_unless_an_input_has_changed_since_the_deal(tmp_path):

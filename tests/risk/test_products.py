@@ -7,7 +7,7 @@ import pytest
 from rollrate import risk_weight
 from rollrate.basis import Basis
 from rollrate.capital.downturn import conditional_lgd
-from rollrate.capital.simulation import simulate_downturns
+from rollrate.capital.stratified import StratifiedLosses
 from rollrate.capital.vasicek import portfolio_var
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, project
@@ -128,7 +128,7 @@ def test_frye_and_jacobs_give_the_values_in_matlabs_manual():
 
 def test_simulated_downturns_keep_the_expected_loss_and_reach_the_closed_form():
     ones = np.ones(5000)
-    drawn = simulate_downturns(ones, 0.03 * ones, 0.3 * ones, 0.15 * ones, 40_000, 0)
+    drawn = StratifiedLosses(ones, 0.03 * ones, 0.3 * ones, 0.15 * ones, 40_000, 0, [0.99], downturns=True)
     assert drawn.mean() == pytest.approx(45, abs=4 * drawn.standard_error("expected_loss"))
     closed = portfolio_var(ones, 0.009 * ones, ones, 0.15 * ones, 0.99)
     assert drawn.quantile(0.99) == pytest.approx(closed, abs=4 * drawn.standard_error("var", 0.99))
