@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from rollrate.allowance.ecl import AMOUNTS, INDIVIDUAL, STANDARD, modelled
 from rollrate.basis import ASSUMED
@@ -21,7 +21,7 @@ c = pl.col
 _DRAWS, _LOANS = 48, 128
 # The standard deviation of the log of the strength of the reference's response. No book measures it.
 _RESPONSE_DOUBT = 0.3
-_REACH = norm.ppf(0.95)
+_REACH = ndtri(0.95)
 
 ALLOWANCE_RANGE = Table(
     "allowance_range",
@@ -52,7 +52,7 @@ def build_ranges(
     if plan.settings.assumptions.speeds:
         raise TooLittleData("the speeds are assumed, so nothing measures the doubt about them")
     random = np.random.default_rng(plan.settings.seed)
-    strengths = np.exp(_RESPONSE_DOUBT * norm.ppf((np.arange(_DRAWS) + 0.5) / _DRAWS))
+    strengths = np.exp(_RESPONSE_DOUBT * ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS))
     weights = {name: weight for name, weight in scenarios["scenario", "weight"].rows() if weight}
     pools = allowance.filter(c("method") != INDIVIDUAL).partition_by("product", as_dict=True)
     ratios = {}

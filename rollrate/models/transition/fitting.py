@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import reference_features
@@ -154,7 +154,7 @@ def _fit_transition(split: Split, offered: Candidates, move: tuple[int, int, int
             spread = np.sqrt(np.cov(own.x[:, group] @ first.coefficients[group], aweights=own.weights))
             terms = max(np.count_nonzero(first.coefficients[group]), 1)
             variance = 1 / own.y.sum() + 1 / (len(own.y) - own.y.sum())
-            strength[group] = spread if spread**2 > chi2.isf(_FALSE_FIELDS, terms) * variance else 0
+            strength[group] = spread if spread**2 > chdtri(terms, _FALSE_FIELDS) * variance else 0
         columns, coefficients = np.flatnonzero(strength), np.zeros(len(offered.design.terms))
         errors, best = np.zeros((1 + len(coefficients), 0)), path[0][0]
         if len(columns):
