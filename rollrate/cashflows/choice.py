@@ -76,6 +76,12 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
     if champion and not isinstance(champion.model, Rates):
         version = f", version {champion.version}" if champion.version else ""
         transitions = transitions_of(champion.model, f"the monthly {champion.name}{version}", evidence)
+        if evidence.response.design.terms and not set(champion.model.inputs) & set(reference_features()):
+            note(
+                "warning",
+                f"The monthly {champion.name}{version} was fitted without the reference, so it responds to the "
+                "economy only as far as its own history did. Retrain it, and remove any registry.pin.",
+            )
     elif champion and isinstance(champion.model, Rates) and "monthly" in settings.registry.pin:
         pinned = evidence._replace(counts=champion.model.table * counts.sum(axis=1, keepdims=True))
         transitions = transitions_of(None, f"the monthly matrix, version {champion.version}", pinned)

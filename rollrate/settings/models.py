@@ -22,7 +22,7 @@ class NetworkSettings(Section):
     """Rows in a step."""
     epochs: int = Field(default=15, ge=1)
     """The most passes over the training rows."""
-    patience: int = Field(default=3, ge=1)
+    patience: int = Field(default=4, ge=1)
     """Epochs without a better validation loss before training stops."""
     l1: float = Field(default=3e-4, ge=0)
     """Group lasso penalty on each input's weights into the first layer."""

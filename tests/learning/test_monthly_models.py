@@ -60,10 +60,12 @@ def test_rows_sum_to_one_and_rare_moves_keep_their_rate(synthetic, logit):
     split, rows, _ = synthetic
     predicted = logit.predict(rows)
     assert predicted.sum(axis=1) == pytest.approx(1)
-    current = split.train.filter(state="current")
-    rate = current.filter(outcome=CHAIN.index("dpd60"))["weight"].sum() / current["weight"].sum()
-    assert rate > 0
-    assert predicted[(rows["state"] == "current").to_numpy(), CHAIN.index("dpd60")] == pytest.approx(rate)
+    current = pl.concat([split.train, split.validation]).filter(state="current")
+    moves, seen = current["weight"].sum(), current.filter(outcome=CHAIN.index("dpd60"))["weight"].sum()
+    expected = logit.predict(current)[:, CHAIN.index("dpd60")] @ current["weight"].to_numpy()
+    assert seen > 0
+    # The reference has no such move, and counts for 1,000.
+    assert expected == pytest.approx(seen * moves / (moves + 1000), rel=0.005)
 
 
 def test_unseen_values_take_the_nearest_seen_effect(synthetic, logit):
@@ -79,7 +81,9 @@ def test_the_penalty_can_be_chosen_by_auc(synthetic):
     split = replace(
         synthetic[0], settings=Settings(models={"select_by": "auc"}), fields=["score", "incentive", "age"]
     )
-    for move in TransitionTask.fitters["logit"](split).moves:
+    fitted = [move for move in TransitionTask.fitters["logit"](split).moves if move.path]
+    assert fitted
+    for move in fitted:
         assert (
             {penalty: score for penalty, _, score in move.path}[move.penalty]
             == max(s for *_, s in move.path)

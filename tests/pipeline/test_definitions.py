@@ -56,6 +56,8 @@ LINEAGE = {
     "backtest": "monthly_model",
     "allowance": "book_months projection",
     "allowance_movement": "allowance",
+    "reference_effects": "projection",
+    "allowance_range": "allowance",
     "correlation_fit": "labels",
     "loss_summary": "state_model projection correlation_fit",
 }

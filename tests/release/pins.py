@@ -20,6 +20,7 @@ from pydantic_core import PydanticUndefined, to_jsonable_python
 import rollrate
 import rollrate.synthetic
 from rollrate.settings import Settings
+from tests.support import query
 from tests.support import rollrate as command
 
 HERE = Path(__file__).parent
@@ -57,6 +58,15 @@ def unpack_home(folder):
     with tarfile.open(HERE / "home-1.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder / "home"
+
+
+def pin_first_models(home):
+    """The loan-level champions were fitted without signs or the reference, so a run would otherwise replace them."""
+    pinned = query(home, "SELECT task, version FROM champions WHERE task != 'prepayment'")
+    file = home / "inbox" / STORED_BOOK / "book.toml"
+    file.write_text(
+        "".join(f"registry.pin.{task} = {version}\n" for task, version in pinned) + file.read_text()
+    )
 
 
 def stored_tables(home, book):
@@ -151,6 +161,7 @@ def _rewrite_results():
     results = {}
     with tempfile.TemporaryDirectory() as scratch:
         home = unpack_home(Path(scratch))
+        pin_first_models(home)
         runs = {STORED_BOOK: [home / "inbox" / STORED_BOOK]}
         for layout in BOOKS:
             tapes, macro = write_seeded(Path(scratch) / layout, layout)

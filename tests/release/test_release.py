@@ -32,11 +32,16 @@ def test_a_home_of_the_first_release_runs_again_on_its_registered_models(tmp_pat
     assert len(before) == 3
     assert rollrate("export", pins.STORED_BOOK, tmp_path / "out.xlsx", home=home).returncode == 0
 
+    pins.pin_first_models(home)
     result = rollrate("run", home / "inbox" / pins.STORED_BOOK, home=home)
     assert result.returncode == 0, result.stderr
     assert query(home, champions) == before
-    assert query(home, "SELECT DISTINCT decision FROM champions") == [
-        ("The standing champion scored this run, without retraining.",)
+    assert query(home, "SELECT DISTINCT decision FROM champions ORDER BY 1") == [
+        ("Pinned in book.toml.",),
+        ("The standing champion scored this run, without retraining.",),
+    ]
+    assert query(home, "SELECT count(*) FROM notes WHERE text LIKE '%fitted without the reference%'") == [
+        (1,)
     ]
     # Models predict in single precision, whose last digits depend on the processor.
     assert pins.differences(pins.stored_tables(home, pins.STORED_BOOK), RESULTS[pins.STORED_BOOK], 2e-3) == []
