@@ -194,13 +194,68 @@ def worker(home: HomeOption = None) -> None:
 def export(
     book: Annotated[str, typer.Argument(help="The book's name.")],
     file: Annotated[Path, typer.Argument(metavar="FILE.xlsx", help="The workbook to write.")],
+    period: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM", help="A closed period, in place of the last run.")
+    ] = None,
     home: HomeOption = None,
 ) -> None:
     """Write a book's result tables as a workbook."""
-    from pipelines.export import export_book
+    from pipelines.closing import month_of
+    from pipelines.export import export_book, export_period
     from rollrate.storage.home import Home
 
-    export_book(Home.locate(home), book, file)
+    if period is None:
+        export_book(Home.locate(home), book, file)
+    else:
+        export_period(Home.locate(home), book, file, month_of(period))
+
+
+@app.command()
+def close(
+    book: Annotated[str, typer.Argument(help="The book's name.")],
+    note: Annotated[str, typer.Option(help="Something to keep on record with it.")] = "",
+    home: HomeOption = None,
+) -> None:
+    """Freeze the allowance of the book's last run, as the figures reported for its cut-off."""
+    from pipelines.closing import close_book
+    from rollrate.storage.home import Home
+
+    close_book(Home.locate(home), book, note)
+
+
+@app.command()
+def reopen(
+    book: Annotated[str, typer.Argument(help="The book's name.")],
+    period: Annotated[str, typer.Argument(metavar="YYYY-MM", help="Its latest closed period.")],
+    reason: Annotated[str, typer.Option(help="Why. It is kept on record.")],
+    home: HomeOption = None,
+) -> None:
+    """Withdraw a close. Its figures stay on record."""
+    from pipelines.closing import reopen_book
+    from rollrate.storage.home import Home
+
+    reopen_book(Home.locate(home), book, period, reason)
+
+
+@app.command()
+def explain(
+    book: Annotated[str, typer.Argument(help="The book's name.")],
+    loan_id: Annotated[str, typer.Argument(help="The loan's id.")],
+    sheet: Annotated[
+        Path | None, typer.Option(metavar="FILE.xlsx", help="Also write a workbook with live formulas.")
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(help="The scenario whose months are shown. Default: the first with a weight."),
+    ] = None,
+    months: Annotated[int, typer.Option(min=1, help="How many months are shown, back and ahead.")] = 12,
+    home: HomeOption = None,
+) -> None:
+    """Show how one loan's allowance comes about."""
+    from pipelines.explain import explain_loan
+    from rollrate.storage.home import Home
+
+    explain_loan(Home.locate(home), book, loan_id, scenario, months, sheet)
 
 
 @app.command()

@@ -7,8 +7,10 @@ from typing import NamedTuple
 from pipelines.runner import run_book
 from pipelines.status import warn_of_troubles
 from pipelines.summary import print_summary
+from resources.closes import close_period
 from rollrate import system
 from rollrate.settings import SETTINGS_FILE
+from rollrate.storage.closes import closes_of
 from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 
@@ -19,7 +21,7 @@ class DemoBook(NamedTuple):
     loans: int
     settings: str = ""
     earlier: str | None = None
-    """A month that it is valued at first, so that its allowance has a movement."""
+    """A month that it is valued and closed at first, so that its allowance has a roll-forward."""
 
 
 BOOKS = (
@@ -41,8 +43,9 @@ def run_demo(home: Home) -> None:
         if not out.exists():
             _generate(book, out)
         folders = {"folder": out / "tapes", "macro": out / "macro"}
-        if book.earlier and not home.report(book.name).exists():
-            run_book(home, book.name, "allowance_movement", as_of=book.earlier, **folders)
+        if book.earlier and not (home.report(book.name).exists() or closes_of(home, book.name)):
+            run_book(home, book.name, "roll_forward", as_of=book.earlier, **folders)
+            close_period(home, book.name, "Closed by the demo.")
         run_book(home, book.name, None, **folders)
     for book in BOOKS:
         print_summary(home, book.name)

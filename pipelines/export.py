@@ -1,18 +1,33 @@
 """Which of a book's published tables go into its workbook."""
 
+import json
 import sys
+from collections.abc import Callable
+from datetime import date
 from pathlib import Path
 
+import polars as pl
+
 from pipelines.status import warn_of_troubles
+from resources.closes import closed_period
+from rollrate.allowance.ecl import STANDARD_NAMES
+from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.errors import InputError
+from rollrate.macro.series import MACRO
+from rollrate.panel.panel import Facts
+from rollrate.panel.tables import BOOK_FACTS
+from rollrate.report.blocks import Tile
 from rollrate.report.page import headline
 from rollrate.report.workbook import SHEET_ROWS, workbook
+from rollrate.settings import Settings
+from rollrate.settings.base import flatten
 from rollrate.steps.graph import STEP_OF, STEPS
+from rollrate.storage.closes import CLOSED, CLOSES, closes_of, log_of, standing_closes
 from rollrate.storage.home import Home, write_atomically
-from rollrate.storage.lineage import notes_of
+from rollrate.storage.lineage import NOTES, notes_of
 from rollrate.storage.manifest import Manifest, published_book
 from rollrate.storage.results import StoredResults
-from rollrate.tables import Table
+from rollrate.tables import Column, Table
 
 # The results come first, and what they rest on after them.
 _GROUPS = (
@@ -20,6 +35,12 @@ _GROUPS = (
     *("labels", "features", "pools", "panel", "tapes"),
 )
 _INPUT_SERIES = ("macro", "scenario_paths")
+_SETTINGS = Table(
+    "settings",
+    "Every setting that the period was closed on.",
+    (Column("setting", "text", "Its name in book.toml."),),
+    (Column("value", "text", "Its value, as JSON."),),
+)
 _STALE = "It rests on earlier data. Run the book again."
 _TOO_LONG = "It has more rows than a sheet can hold. Use `rollrate sql --csv`."
 
@@ -27,8 +48,6 @@ _TOO_LONG = "It has more rows than a sheet can hold. Use `rollrate sql --csv`."
 def export_book(home: Home, name: str, file: Path) -> None:
     troubles = warn_of_troubles(home, [name] if name in home.books() else [])
     book = StoredResults(home, name, published_book(home, name))
-    if file.suffix.lower() != ".xlsx":
-        raise InputError(f"{file} does not end in .xlsx. Name the workbook {file.stem or name}.xlsx.")
     manifest = book.manifest
     fresh = Manifest(steps={step: e for step, e in manifest.steps.items() if not manifest.is_stale(step)})
     if "panel" not in fresh.steps:
@@ -42,17 +61,65 @@ def export_book(home: Home, name: str, file: Path) -> None:
     ]
     left_out = {table.name: reason for table in tables if (reason := _reason(book, table))}
     tiles = headline(book) if "report" in fresh.steps else []
-    data = workbook(book, tables, left_out, tiles, notes_of(fresh, troubles))
+    notes = notes_of(fresh, troubles)
+    write_workbook(file, name, lambda: workbook(name, book.facts, book.read, tables, left_out, tiles, notes))
+    for reason in (_STALE, _TOO_LONG):
+        if names := [table for table, given in left_out.items() if given == reason]:
+            print(f"warning: Left out: {', '.join(names)}. {reason}", file=sys.stderr)
+    print(f"Wrote {len(tables) - len(left_out)} tables to {file}")
+
+
+def export_period(home: Home, name: str, file: Path, period: date) -> None:
+    """A closed period, from its own files alone."""
+    published_book(home, name)
+    close = closed_period(standing_closes(home, name), name, period)
+    frames = {table: close.read(table) for table in CLOSED.values() if table is not NOTES}
+    frames[CLOSES] = log_of(home, [each for each in closes_of(home, name) if each.period == period]).drop(
+        "settings"
+    )
+    frames[_SETTINGS] = pl.DataFrame(
+        [(key, json.dumps(value, ensure_ascii=False)) for key, value in flatten(close.settings)],
+        schema=_SETTINGS.schema,
+        orient="row",
+    )
+    frames[MACRO] = frames[MACRO].select("file", "sha256").unique(maintain_order=True)
+    left_out = {
+        table.name: _TOO_LONG if len(rows) else "It is empty."
+        for table, rows in frames.items()
+        if not 0 < len(rows) <= SHEET_ROWS
+    }
+    summary, facts = frames[ALLOWANCE_SUMMARY], Facts(**frames[BOOK_FACTS].row(0, named=True))
+    tiles = [
+        Tile(
+            "Closed", f"{close.closed.at:%Y-%m-%d %H:%M} UTC", f"By {close.closed.by}. {close.closed.reason}"
+        ),
+        *(
+            Tile(
+                f"Allowance, {STANDARD_NAMES[each]}",
+                f"{summary.filter(standard=each)['allowance'].sum():,.2f}",
+            )
+            for each in Settings(**close.settings).ecl.leading
+        ),
+    ]
+    notes = close.read(NOTES)
+    write_workbook(
+        file, name, lambda: workbook(name, facts, frames.__getitem__, list(frames), left_out, tiles, notes)
+    )
+    if names := [table for table, reason in left_out.items() if reason == _TOO_LONG]:
+        print(f"warning: Left out: {', '.join(names)}. {_TOO_LONG}", file=sys.stderr)
+    print(f"Wrote {len(frames) - len(left_out)} tables of the closed period {period:%Y-%m} to {file}")
+
+
+def write_workbook(file: Path, book: str, contents: Callable[[], bytes]) -> None:
+    if file.suffix.lower() != ".xlsx":
+        raise InputError(f"{file} does not end in .xlsx. Name the workbook {file.stem or book}.xlsx.")
+    data = contents()
     try:
         write_atomically(file, data)
     except (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError) as error:
         raise InputError(
             f"{file} cannot be written: {error.strerror}. Close it if it is open, or choose another name."
         ) from None
-    for reason in (_STALE, _TOO_LONG):
-        if names := [table for table, given in left_out.items() if given == reason]:
-            print(f"warning: Left out: {', '.join(names)}. {reason}", file=sys.stderr)
-    print(f"Wrote {len(tables) - len(left_out)} tables to {file}")
 
 
 def _reason(book: StoredResults, table: Table) -> str | None:

@@ -5,15 +5,18 @@ import sys
 import types
 import typing
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
+from rollrate.allowance.restatements import POSITIONS
 from rollrate.settings import Settings
 from rollrate.settings.base import Section
 from rollrate.steps.graph import STEPS
+from rollrate.storage.closes import CLOSED, CLOSES
 from rollrate.storage.lineage import LINEAGE, NOTES
 from rollrate.tables import Table
 
@@ -33,6 +36,17 @@ def tables_page() -> str:
             f"## {group.replace('_', ' ').capitalize()}",
             *(_table(table) for step in steps for table in step.tables),
         ]
+    closed = (
+        "These exist once a period has been [closed](allowance.md#closing-a-period). Each of the following is the "
+        "table of that name as it was closed, with `period` added to its key, for the closes that stand: "
+        f"{', '.join(f'`{name}`' for name in CLOSED)}."
+    )
+    lines += [
+        "## Closed periods",
+        closed,
+        _table(CLOSES),
+        _table(replace(POSITIONS, name="closed_positions")),
+    ]
     return "\n\n".join([*lines, "## About the runs", _table(NOTES), _table(LINEAGE)]) + "\n"
 
 

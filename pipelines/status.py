@@ -12,17 +12,19 @@ from rich.table import Table
 from rich.text import Text
 
 from resources.inbox import fingerprint, survey
-from rollrate.allowance.ecl import ALLOWANCE
+from rollrate.allowance.ecl import ALLOWANCE, STANDARD_NAMES
 from rollrate.errors import InputError
+from rollrate.report.sections.risk.allowance import summary_of
 from rollrate.report.sections.risk.wording import assumed
 from rollrate.settings import HOME_MARKER
+from rollrate.storage.closes import standing_closes
 from rollrate.storage.home import Home
 from rollrate.storage.manifest import PUBLISHED, Manifest
 from rollrate.storage.results import StoredResults
 from rollrate.storage.status import standing_failure, troubles
 
 UI_LOCK = ".ui"
-_COLUMNS = ("book", "cut-off", "allowance", "last run (UTC)", "state")
+_COLUMNS = ("book", "cut-off", "allowance", "last run (UTC)", "state", "closed to")
 
 
 def warn_of_troubles(home: Home, books: Iterable[str]) -> list[str]:
@@ -49,8 +51,11 @@ def print_status(home: Home) -> None:
         last = f"{max(times):%Y-%m-%d %H:%M}" if times else "never"
         cut_off, allowance, caveat = _figures(StoredResults(home, book, manifest))
         cells = (book, cut_off, allowance, last)
+        closed = next((f"{close.period:%Y-%m}" for close in reversed(standing_closes(home, book))), "-")
         running = home.is_locked(book)
-        table.add_row(*map(Text, cells), Text("running" if running else state, "red" if failure else ""))
+        table.add_row(
+            *map(Text, cells), Text("running" if running else state, "red" if failure else ""), closed
+        )
         remarks += [*(trouble.text for trouble in troubles(home, book)), "" if running else remark, caveat]
     if table.row_count:
         Console(width=None if sys.stdout.isatty() else 100_000).print(table)
@@ -63,14 +68,22 @@ def print_status(home: Home) -> None:
         print(f"\n{text}")
 
 
+def files_changed(home: Home, book: str, manifest: Manifest) -> str:
+    """A sentence, if the book's files are no longer those that its results were built from."""
+    if manifest.source and (read := manifest.steps["raw"].files):
+        folder = home.path / manifest.source.folder
+        if read != fingerprint(folder):
+            return f"The files in {folder} have changed since {book} was built from them."
+    return ""
+
+
 def _state(home: Home, book: str, manifest: Manifest, inbox: Path | None) -> tuple[str, str]:
     """A word for a book that has no failure, and any sentence that explains it."""
     if not manifest.source or "raw" not in manifest.steps:
         empty = inbox and not fingerprint(inbox)
         return ("no tapes", f"inbox/{inbox.name} holds no tape.") if inbox and empty else ("waiting", "")
-    folder, read = home.path / manifest.source.folder, manifest.steps["raw"].files
-    if read and read != fingerprint(folder):
-        return "files changed", f"The files in {folder} have changed since {book} was built from them."
+    if changed := files_changed(home, book, manifest):
+        return "files changed", changed
     if "report" not in manifest.steps or any(map(manifest.is_stale, manifest.steps)):
         return "partial", f"Some tables of {book} are missing or out of date. Run it without --until."
     return "behind" if troubles(home, book) else "ok", ""
@@ -84,8 +97,12 @@ def _figures(results: StoredResults) -> tuple[str, str, str]:
         cut_off = f"{facts.cut_off:%Y-%m}"
         if reason := results.skipped(ALLOWANCE):
             return cut_off, "withheld", f"{results.name}: {reason}"
-        loans = results.read(ALLOWANCE)
-        caveat = f"{'The data is synthetic.' if facts.synthetic else ''} {assumed(loans)}".strip()
-        total = f"{loans['allowance'].sum():,.0f} {facts.currency or ''}".strip()
+        summary = summary_of(results)
+        caveat = f"{'The data is synthetic.' if facts.synthetic else ''} {assumed(summary)}".strip()
+        unit = f" {facts.currency}" if facts.currency else ""
+        total = ", ".join(
+            f"{summary.filter(standard=each)['allowance'].sum():,.0f}{unit} {STANDARD_NAMES[each]}"
+            for each in results.settings.ecl.leading
+        )
         return cut_off, total, caveat and f"The allowance of {results.name}: {caveat}"
     return cut_off, "-", ""

@@ -121,7 +121,8 @@ class Registry:
         if not run_id or file not in [each.path for each in listed]:
             raise InputError(
                 f"Version {number} of the model {self.name} is not in MLflow, is another home's, or its files are "
-                "gone. Correct registry.pin in book.toml, or remove that version's alias in MLflow's UI."
+                "gone. Correct registry.pin or registry.approved in book.toml, or remove that version's alias in "
+                "MLflow's UI."
             )
         with tempfile.TemporaryDirectory() as scratch:
             data = Path(self.client.download_artifacts(run_id, file, scratch)).read_bytes()

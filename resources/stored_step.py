@@ -19,6 +19,7 @@ from rollrate.steps.graph import needs
 from rollrate.steps.run import Outcome, run_step
 from rollrate.steps.step import Context, Folders, Step
 from rollrate.steps.tapes import raw
+from rollrate.storage.closes import standing_closes
 from rollrate.storage.manifest import Entry
 from rollrate.storage.results import StoredResults
 
@@ -50,7 +51,15 @@ class StoredStep:
         """Run the step, and add it to the draft unless a check fails. The last of those `planned` publishes it."""
         started, staging = time.monotonic(), Staging(self.store.root, self.step.name)
         shared = partial(spread, folder=self.store.root) if broker() else in_turn
-        context = Context(self.settings, self._folders(), self._track, self._registry, shared, self.retrain)
+        context = Context(
+            self.settings,
+            self._folders(),
+            self._track,
+            self._registry,
+            shared,
+            self.retrain,
+            standing_closes(self.store.home, self.store.book),
+        )
         files = fingerprint(context.folders.tapes) if self.step is raw else None
         try:
             outcome = run_step(self.step, self.results, context, self._last, staging)

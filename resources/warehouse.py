@@ -11,6 +11,8 @@ import duckdb
 import polars as pl
 
 from rollrate import system
+from rollrate.allowance.closes import Close, file_of
+from rollrate.storage.closes import CLOSED, CLOSES, closes_of, empty_closed, log_of
 from rollrate.storage.home import Home
 from rollrate.storage.lineage import LINEAGE, NOTES, lineage_of, notes_of
 from rollrate.storage.manifest import StoredTable, published_books
@@ -67,7 +69,32 @@ def fill_warehouse(db: duckdb.DuckDBPyConnection, home: Home) -> None:
     for table, frames in ((NOTES, notes), (LINEAGE, lineage)):
         rows = pl.concat(frame.select(pl.lit(book).alias("book"), pl.all()) for book, frame in frames.items())
         db.from_arrow(rows.to_arrow()).create(table.name)
+    _add_closes(db, home, {book: closes for book in books if (closes := closes_of(home, book))})
     db.commit()
+
+
+def _add_closes(db: duckdb.DuckDBPyConnection, home: Home, books: dict[str, list[Close]]) -> None:
+    """The log of closes, and views of the files of those that stand."""
+    if not books:
+        return
+    logs = (
+        log_of(home, closes).select(pl.lit(book).alias("book"), pl.all()) for book, closes in books.items()
+    )
+    db.from_arrow(pl.concat(logs).to_arrow()).create(CLOSES.name)
+    for name, table in CLOSED.items():
+        selects = [
+            f"SELECT {quoted(book)} AS book, DATE {quoted(close.period)} AS period, * FROM read_parquet("
+            f"lake_file({quoted(path.relative_to(home.lake).as_posix())}), hive_partitioning = false)"
+            for book, closes in books.items()
+            for close in closes
+            if not close.reopened and (path := Path(close.folder, file_of(table))).name in close.hashes
+        ]
+        if selects:
+            db.execute(f'CREATE VIEW "{name}" AS {" UNION ALL BY NAME ".join(selects)}')
+        else:
+            db.from_arrow(
+                empty_closed(name).insert_column(0, pl.Series("book", [], pl.String)).to_arrow()
+            ).create(name)
 
 
 def _select(book: str, stored: StoredTable) -> str:

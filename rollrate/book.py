@@ -19,6 +19,7 @@ from rollrate.settings.base import flatten, suggest
 from rollrate.steps.graph import STEP_OF, steps_until
 from rollrate.steps.memory import MemoryResults
 from rollrate.steps.run import Arguments
+from rollrate.storage.closes import CLOSED, CLOSES, closed_table, closes_of, empty_closed
 from rollrate.storage.home import Home, book_name
 from rollrate.storage.lineage import LINEAGE, NOTES, lineage_of, notes_of
 from rollrate.storage.manifest import published_book
@@ -29,6 +30,7 @@ from rollrate.tapes.mapping.frames import write_frame
 T = TypeVar("T")
 Folder = str | Path
 _ABOUT_RUNS = {NOTES.name: notes_of, LINEAGE.name: lineage_of}
+_ABOUT_CLOSES = (CLOSES.name, *CLOSED)
 
 
 class Book(Shown):
@@ -94,7 +96,7 @@ class Book(Shown):
     @property
     def tables(self) -> list[str]:
         """The names that `table` takes."""
-        return [*STEP_OF, *_ABOUT_RUNS]
+        return [*STEP_OF, *_ABOUT_RUNS, *(_ABOUT_CLOSES if self._closes() else ())]
 
     @property
     def notes(self) -> pd.DataFrame:
@@ -109,6 +111,11 @@ class Book(Shown):
         """
         if name in _ABOUT_RUNS:
             return to_pandas(_ABOUT_RUNS[name](self._results.manifest))
+        if name in _ABOUT_CLOSES:
+            results = self._results
+            if isinstance(results, StoredResults):
+                return to_pandas(closed_table(results.home, self.name, name))
+            return to_pandas(empty_closed(name))
         if name not in STEP_OF:
             raise InputError(f"There is no table {name}. {suggest(name, self.tables)}")
         frame, notes = self._results[name], self._notes(name)
@@ -116,6 +123,9 @@ class Book(Shown):
         warn_of([each for each in notes if each not in self._warned_of or each.text == reason])
         self._warned_of.update(notes)
         return to_pandas(frame, notes)
+
+    def _closes(self) -> bool:
+        return isinstance(self._results, StoredResults) and bool(closes_of(self._results.home, self.name))
 
     def _notes(self, *tables: str) -> list[Note]:
         """The notes on these tables and on all that they rest on; or else on all that is up to date."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from rollrate.allowance.staging import STAGES, staged
 from rollrate.basis import ASSUMED
 from rollrate.cashflows.engine import RISKS
 from rollrate.cashflows.tables import (
@@ -26,6 +25,12 @@ STANDARD_NAMES = {"cecl": "CECL", "ifrs9": "IFRS 9"}
 AMOUNTS = {"cecl": "allowance_cecl", "ifrs9": "allowance"}
 """The column of `allowance` that holds each standard's figure."""
 INDIVIDUAL = "individual"
+STAGES = {
+    "performing": 1,
+    **dict.fromkeys(("risen_pd", "late", "forbearance", "watch", "probation"), 2),
+    **dict.fromkeys(("default", "default_probation"), 3),
+}
+"""The stage that each reason gives."""
 
 STAGE = Column("stage", "count", "The IFRS 9 stage: 1, 2 or 3. It is the same in every scenario.")
 BALANCE = Column("balance", "money", "Principal owed at the cut-off.")
@@ -67,6 +72,11 @@ def weighted(projected: pl.DataFrame, scenarios: pl.DataFrame) -> pl.DataFrame:
     parts = {name: projected.filter(scenario=name).sort("loan_id") for name in weights}
     totals = {column: sum(parts[name][column] * weights[name] for name in parts) for column in RISKS}
     return next(iter(parts.values())).drop("scenario").with_columns(**totals)
+
+
+def staged() -> pl.Expr:
+    """IFRS 9's measure of a loan that has a `stage`."""
+    return pl.when(c("stage") > 1).then("ecl_lifetime").otherwise("ecl_12m")
 
 
 def modelled(settings: EclSettings) -> dict[str, pl.Expr]:

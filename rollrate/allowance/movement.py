@@ -1,8 +1,11 @@
 """How the allowance moved since an earlier cut-off, from snapshots that each run hands to the next."""
 
+from datetime import date
+
 import polars as pl
 
-from rollrate.notes import note
+from rollrate.allowance.closes import Close
+from rollrate.allowance.ecl import ALLOWANCE
 from rollrate.panel.panel import Panel
 from rollrate.tables import Column, Frames, Table
 
@@ -10,10 +13,11 @@ c = pl.col
 CAUSES = ("new_loans", "liquidations", "other_exits", "stage_changes", "remeasurement")
 # A look back at an earlier month must not cost the present its comparison.
 _LATER_KEPT = 2
+_KEPT = ("loan_id", "stage", "allowance", "assumed")
 
 ALLOWANCE_MOVEMENT = Table(
     "allowance_movement",
-    "The change in the allowance since the latest earlier cut-off that was run, by cause.",
+    "The change in the loans' IFRS 9 allowance since the latest earlier cut-off that was run or closed.",
     (
         Column(
             "cause",
@@ -34,22 +38,31 @@ ALLOWANCE_MOVEMENT = Table(
 )
 
 
+def hand_on(kept: pl.DataFrame | None, now: pl.DataFrame, cut_off: date) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The snapshots to hand to the next run, and that of the latest earlier cut-off.
+
+    A look back never replaces what was found for its month at the time.
+    """
+    now = now.with_columns(month=cut_off)
+    kept = now.clear() if kept is None else kept
+    earlier = kept.filter(c("month") < cut_off).filter(c("month") == c("month").max())
+    later = kept.filter(c("month") > cut_off, c("month").rank("dense", descending=True) <= _LATER_KEPT)
+    first = kept.filter(month=cut_off)
+    return pl.concat([earlier, first if len(later) and len(first) else now, later]), earlier
+
+
 def build_movement(
-    allowance: pl.DataFrame, panel: Panel, snapshots: pl.DataFrame | None
+    allowance: pl.DataFrame, panel: Panel, snapshots: pl.DataFrame | None, close: Close | None = None
 ) -> tuple[pl.DataFrame, Frames]:
-    """The snapshots to hand to the next run, and the movement since the last run's.
+    """The snapshots to hand to the next run, and the movement since the last run's, or since a `close` as late.
 
     It never raises `TooLittleData`, because a skipped step would lose the snapshots.
     """
-    cut_off = panel.facts.cut_off
-    now = allowance.select("loan_id", "stage", "allowance", "assumed").with_columns(month=cut_off)
-    kept = now.clear() if snapshots is None else snapshots
-    earlier = kept.filter(c("month") < cut_off).filter(c("month") == c("month").max())
-    later = kept.filter(c("month") > cut_off, c("month").rank("dense", descending=True) <= _LATER_KEPT)
-    handed_on = pl.concat([earlier, now, later])
+    now = allowance.select(_KEPT)
+    handed_on, earlier = hand_on(snapshots, now, panel.facts.cut_off)
+    if close and (earlier.is_empty() or earlier["month"][0] <= close.period):
+        earlier = close.read(ALLOWANCE).select(*_KEPT, month=close.period)
     if earlier.is_empty() or now.is_empty():
-        if len(now):
-            note("info", "The allowance's movement will show once the book has been run at a later cut-off.")
         return handed_on, {}
     liquidated = panel.loans.filter(state="liquidated").select("loan_id").collect().to_series()
     return handed_on, {ALLOWANCE_MOVEMENT.name: movement(earlier, now, liquidated)}

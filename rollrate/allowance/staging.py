@@ -1,31 +1,23 @@
 """IFRS 9's stages: default, arrears, flags, a rise in lifetime PD, and probation."""
 
-from collections.abc import Sequence
 from datetime import date
 
 import polars as pl
 
+from rollrate.allowance.closes import Closes
+from rollrate.allowance.ecl import ALLOWANCE, STAGES
 from rollrate.months import months_between, shift_month
 from rollrate.panel.panel import Panel
 from rollrate.panel.states import LIVE
 from rollrate.settings.allowance import EclSettings
 
 c = pl.col
-STAGES = {
-    "performing": 1,
-    **dict.fromkeys(("risen_pd", "late", "forbearance", "watch", "probation"), 2),
-    **dict.fromkeys(("default", "default_probation"), 3),
-}
-"""The stage that each reason gives."""
 
 
-def conduct(
-    panel: Panel, month: date, settings: EclSettings, earlier: Sequence[tuple[date, pl.Series]] = ()
-) -> pl.DataFrame:
+def conduct(panel: Panel, month: date, settings: EclSettings, closes: Closes = ()) -> pl.DataFrame:
     """What each loan's recent reports say: its flags, and the months `since_default` and `since_concern`.
 
-    `earlier` gives the loans whose PD had risen, in each closed month. It also keeps the last `reported_state` and
-    `maturity_month`.
+    Only closes can say that its PD had risen. It also keeps the last `reported_state` and `maturity_month`.
     """
     start = shift_month(month, -settings.stage3_probation - settings.stage2_probation - panel.facts.step)
     ago, flags = months_between("month", pl.lit(month)), c("watch", "forbearance").fill_null(False)
@@ -43,9 +35,13 @@ def conduct(
         .collect()
         for shard in panel.shards
     )
-    for then, risen in earlier:
-        since = pl.when(c("loan_id").is_in(risen.implode())).then(months_between(pl.lit(then), pl.lit(month)))
-        recent = recent.with_columns(since_concern=pl.min_horizontal("since_concern", since))
+    for close in closes:
+        if shift_month(month, -settings.stage2_probation) <= close.period < month:
+            risen = close.read(ALLOWANCE).filter(reason="risen_pd")["loan_id"]
+            since = pl.when(c("loan_id").is_in(risen.implode())).then(
+                months_between(pl.lit(close.period), pl.lit(month))
+            )
+            recent = recent.with_columns(since_concern=pl.min_horizontal("since_concern", since))
     return recent
 
 
@@ -66,8 +62,3 @@ def with_stage(loans: pl.DataFrame, settings: EclSettings) -> pl.DataFrame:
     }
     reason = pl.coalesce(pl.when(test).then(pl.lit(name)) for name, test in tests.items())
     return loans.with_columns(reason=reason, stage=reason.replace_strict(STAGES, return_dtype=pl.Int64))
-
-
-def staged() -> pl.Expr:
-    """IFRS 9's measure of a loan that has a `stage`."""
-    return pl.when(c("stage") > 1).then("ecl_lifetime").otherwise("ecl_12m")

@@ -137,7 +137,7 @@ class _Book:
             "loans": LOANS.conform(loans),
             "loan_terms": LOAN_TERMS.conform(self._with_extras(terms)),
             "panel": panel,
-            "charge_offs": ledger.charge_offs(entries, LOANS.conform(loans)),
+            **ledger.charge_offs(entries, LOANS.conform(loans)),
         }
 
     def _settle(

@@ -38,12 +38,13 @@ class Endings:
         rows = closures.undo_exits(rows, audit).with_columns(written_down=0.0, gone=False)
         if not (mapping or rows["charged_off"].count() or rows["recovered"].count()):
             return self._until_exit(rows), []
-        entries = ledger.entries(rows, self._matched(events, rows), self.running_totals)
+        matched, strays = self._matched(events, rows)
+        entries = ledger.entries(rows, matched, self.running_totals)
         reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
         rows = self._until_exit(closures.close_listed(ledger.with_entries(rows, entries), mapping, audit))
         if mapping:
             rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
-        return ledger.post(rows, entries, reported), [entries]
+        return ledger.post(rows, entries, reported), [entries, strays]
 
     def without_unknown_flows(self, rows: pl.DataFrame) -> pl.DataFrame:
         """A partial report hides its payoffs, so its month is left out of speeds as a missing one would be."""
@@ -58,8 +59,8 @@ class Endings:
         self.audit.keep(rows)
         return rows
 
-    def _matched(self, events: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
-        """The distinct events of loans that have rows. The others are accounted for."""
+    def _matched(self, events: pl.DataFrame, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The distinct events of loans that have rows, and the others, which are accounted for."""
         events = ledger.distinct_events(ledger.signed(events, self.signs), self.audit)
         matched, strays = (
             events.join(rows, on="loan_id", how="semi"),
@@ -68,4 +69,4 @@ class Endings:
         self.audit.keep(matched)
         self.audit.apply("no_history", strays)
         self.audit.miss(strays.filter(c("month") > self.start))
-        return matched
+        return matched, strays

@@ -10,8 +10,9 @@ from rollrate.notes import note
 from rollrate.panel.audit import Audit
 from rollrate.panel.records import scan_fields, with_fields
 from rollrate.panel.rows import ever, latest, numbered, previous
-from rollrate.panel.tables import CHARGE_OFFS
+from rollrate.panel.tables import CHARGE_OFFS, OTHER_CHARGE_OFFS
 from rollrate.settings.mapping import Mapping
+from rollrate.tables import Frames
 from rollrate.tapes.deliveries import Tape
 from rollrate.tapes.mapping.events import SIGNED
 
@@ -153,12 +154,14 @@ def reported_losses(rows: pl.DataFrame, cumulative: Collection[str] | None, audi
     return loans.select("loan_id", "month", reported=reported)
 
 
-def charge_offs(entries: list[pl.DataFrame], loans: pl.DataFrame) -> pl.DataFrame:
-    """The entries by month, with whatever it takes to make a liquidated loan's come to its `net_loss`."""
-    dated = pl.concat([CHARGE_OFFS.empty(), *map(CHARGE_OFFS.conform, entries)])
-    dated = dated.join(
-        loans.filter(c("net_loss").is_not_null() | (c("written_down") > 0)), on="loan_id", how="semi"
-    )
+def charge_offs(entries: list[pl.DataFrame], loans: pl.DataFrame) -> Frames:
+    """The entries by month, with whatever it takes to make a liquidated loan's come to its `net_loss`.
+
+    Those of loans that have no loss, or are on no tape, are kept apart.
+    """
+    every = pl.concat([CHARGE_OFFS.empty(), *map(CHARGE_OFFS.conform, entries)])
+    lost = loans.filter(c("net_loss").is_not_null() | (c("written_down") > 0))
+    dated, others = every.join(lost, on="loan_id", how="semi"), every.join(lost, on="loan_id", how="anti")
     entered = dated.group_by("loan_id").agg(entered=(c("charged_off") - c("recovered")).sum())
     rest = (
         loans.drop_nulls("net_loss")
@@ -170,11 +173,14 @@ def charge_offs(entries: list[pl.DataFrame], loans: pl.DataFrame) -> pl.DataFram
             recovered=0.0,
         )
     )
-    months = (
-        pl.concat([dated, CHARGE_OFFS.conform(rest)])
-        .group_by("loan_id", "month")
-        .agg(c(*_AMOUNTS).sum().round(2))
-    )
+    return {
+        CHARGE_OFFS.name: _by_month(pl.concat([dated, CHARGE_OFFS.conform(rest)])),
+        OTHER_CHARGE_OFFS.name: _by_month(others),
+    }
+
+
+def _by_month(entries: pl.DataFrame) -> pl.DataFrame:
+    months = entries.group_by("loan_id", "month").agg(c(*_AMOUNTS).sum().round(2))
     return months.filter(pl.any_horizontal(c(*_AMOUNTS) != 0)).sort("loan_id", "month")
 
 

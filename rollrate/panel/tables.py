@@ -140,6 +140,13 @@ CHARGE_OFFS = Table(
     ),
 )
 
+OTHER_CHARGE_OFFS = Table(
+    "other_charge_offs",
+    "Entries that are part of no loan's loss, such as recoveries on loans that left before the first tape.",
+    CHARGE_OFFS.key,
+    CHARGE_OFFS.values,
+)
+
 REJECTS = Table(
     "rejects",
     "Lines that were left out of the panel.",

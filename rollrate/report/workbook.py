@@ -2,17 +2,17 @@
 
 import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any
 
 import polars as pl
 from xlsxwriter import Workbook
 
+from rollrate.panel.panel import Facts
 from rollrate.progress import progress
 from rollrate.report.blocks import Tile
 from rollrate.report.formats import money_unit, show
-from rollrate.storage.results import Results
 from rollrate.tables import Table
 
 SHEET_ROWS = (1 << 20) - 1
@@ -20,7 +20,9 @@ _NUMBER_FORMATS = {"month": "yyyy-mm", "count": "#,##0", "money": "#,##0.00", "f
 
 
 def workbook(
-    book: Results,
+    name: str,
+    facts: Facts,
+    read: Callable[[Table], pl.DataFrame],
     tables: Sequence[Table],
     left_out: Mapping[str, str],
     tiles: Sequence[Tile],
@@ -32,11 +34,11 @@ def workbook(
     """
     buffer = io.BytesIO()
     with Workbook(buffer, {"constant_memory": True, "use_zip64": True}) as file:
-        writer, facts = _Writer(file), book.facts
+        writer = SheetWriter(file)
         about = [
             (
                 "Book",
-                book.name,
+                name,
                 "Synthetic data: it says nothing about real loans." if facts.synthetic else "",
             ),
             ("Cut-off", show(facts.cut_off), ""),
@@ -58,7 +60,7 @@ def workbook(
         )
         for table in written:
             progress(table.name)
-            writer.table(table, book.read(table))
+            writer.table(table, read(table))
     return buffer.getvalue()
 
 
@@ -66,7 +68,7 @@ def _sheet_name(table: str) -> str:
     return table[:31]
 
 
-class _Writer:
+class SheetWriter:
     def __init__(self, file: Workbook) -> None:
         self.file = file
         self.heading = file.add_format({"bold": True, "font_color": "white", "bg_color": "#17406f"})
@@ -78,24 +80,24 @@ class _Writer:
         self, name: str, widths: Mapping[str, int], rows: Iterable[Sequence[str]], linked: Sequence[str] = ()
     ) -> None:
         """`linked` names the tables whose names lead to their sheets."""
-        sheet = self._sheet(name, widths)
+        sheet = self.sheet(name, widths)
         for number, row in enumerate(rows, 1):
             for column, text in enumerate(row):
                 if column == 0 and text in linked:
                     sheet.write_url(number, 0, f"internal:'{_sheet_name(text)}'!A1", string=text)
                 else:
-                    self._cell(sheet, number, column, text, self.wrapped)
+                    self.cell(sheet, number, column, text, self.wrapped)
 
-    def table(self, table: Table, frame: pl.DataFrame) -> None:
+    def table(self, table: Table, frame: pl.DataFrame, name: str = "") -> None:
         units = {column.name: column.unit for column in table.columns}
-        sheet = self._sheet(_sheet_name(table.name), {series.name: _width(series) for series in frame})
+        sheet = self.sheet(name or _sheet_name(table.name), {series.name: _width(series) for series in frame})
         sheet.autofilter(0, 0, len(frame), frame.width - 1)
         formats = [self.formats.get(units.get(name, "")) for name in frame.columns]
         for number, row in enumerate(frame.iter_rows(), 1):
             for column, value in enumerate(row):
-                self._cell(sheet, number, column, value, formats[column])
+                self.cell(sheet, number, column, value, formats[column])
 
-    def _sheet(self, name: str, widths: Mapping[str, int]) -> Any:
+    def sheet(self, name: str, widths: Mapping[str, int]) -> Any:
         sheet = self.file.add_worksheet(name)
         sheet.freeze_panes(1, 0)
         for column, (heading, width) in enumerate(widths.items()):
@@ -103,7 +105,7 @@ class _Writer:
             sheet.write_string(0, column, heading, self.heading)
         return sheet
 
-    def _cell(self, sheet: Any, row: int, column: int, value: Any, style: Any) -> None:
+    def cell(self, sheet: Any, row: int, column: int, value: Any, style: Any) -> None:
         if value is None or value == "":
             return
         if isinstance(value, str) and value.startswith("<r>"):

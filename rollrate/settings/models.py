@@ -76,6 +76,10 @@ class ModelSettings(Section):
 class RegistrySettings(Section):
     pin: dict[Literal["monthly", "state", "prepayment"], int] = {}
     """Task = the registered version that stays its champion."""
+    needs_approval: bool = False
+    """A challenger that would replace a champion waits until `approved` names it."""
+    approved: dict[Literal["monthly", "state", "prepayment"], int] = {}
+    """Task = the registered version that replaces any older champion."""
     tolerance: float = Field(default=1.25, gt=1)
     """Actual over expected passes within this factor of 1, or if its 95% interval covers 1."""
     max_drift: float = Field(default=0.25, gt=0)

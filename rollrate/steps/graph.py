@@ -41,7 +41,7 @@ STEPS: tuple[Step, ...] = (
         models.validation,
     ),
     *(cash_flows.severity, cash_flows.projection, cash_flows.backtest),
-    *(allowance.allowance, allowance.movement),
+    *(allowance.allowance, allowance.movement, allowance.provision, allowance.challenger),
     *(losses.correlation, losses.losses),
     report.report,
 )

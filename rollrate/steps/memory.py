@@ -10,6 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
+from rollrate.allowance.closes import Closes
 from rollrate.errors import RunFailed
 from rollrate.models.learning.tracking import MemoryRegistry, untracked
 from rollrate.notes import Note
@@ -60,6 +61,7 @@ class MemoryResults(Results):
         self.folders = Folders(tapes, macro, scenarios, Path(self._scratch.name))
         self.registries: dict[str, MemoryRegistry] = defaultdict(MemoryRegistry)
         self.held: dict[str, Held] = {}
+        self.closes: Closes = ()
 
     def parts(self, table: str) -> Shards:
         return [frame.lazy() for frame in self.build(STEP_OF[table]).frames[table]]
@@ -73,7 +75,14 @@ class MemoryResults(Results):
             for need in needs(step):
                 self.build(need)
             started, held = time.monotonic(), Held()
-            context = Context(self.settings, self.folders, untracked, self.registries.__getitem__, in_turn)
+            context = Context(
+                self.settings,
+                self.folders,
+                untracked,
+                self.registries.__getitem__,
+                in_turn,
+                closes=self.closes,
+            )
             outcome = run_step(step, self, context, lambda _: None, held)
             if outcome.failure:
                 raise RunFailed(outcome.failure)

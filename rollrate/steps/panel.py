@@ -32,6 +32,7 @@ RECONCILED = Check("lines_reconciled", t.LINE_COUNTS, "Every line read is accoun
         t.BOOK_FACTS,
         PRODUCTS,
         t.CHARGE_OFFS,
+        t.OTHER_CHARGE_OFFS,
         t.REJECTS,
         t.FLAGS,
         t.QUALITY,

@@ -17,6 +17,7 @@ from typing import Any, Generic, Self, TypeVar
 import polars as pl
 from pydantic import BaseModel
 
+from rollrate.allowance.closes import Closes
 from rollrate.models.learning.tracking import Registry, Tracker
 from rollrate.settings import Settings
 from rollrate.spread import Spread
@@ -129,3 +130,4 @@ class Context:
     """Gives a task's registry."""
     spread: Spread
     retrain: bool = False
+    closes: Closes = ()

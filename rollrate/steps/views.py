@@ -5,10 +5,13 @@ from typing import Any
 
 import polars as pl
 
+from rollrate.allowance.premises import Economy, Premises
+from rollrate.cashflows.severity import Severity
 from rollrate.features.build import FEATURES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
 from rollrate.macro.scenario_tables import scenarios_of
+from rollrate.models.learning.model import Saved
 from rollrate.models.learning.task import Task
 from rollrate.models.learning.tracking import Registry, Tracker
 from rollrate.models.learning.training import Trained, Training, fingerprint, run_task
@@ -48,6 +51,19 @@ def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> 
     return scenarios_of(scenarios, scenario_changes)
 
 
+def premises(
+    market: Market,
+    named_scenarios: dict[str, Scenario],
+    scenarios: pl.DataFrame,
+    transitions_by_product: pl.DataFrame,
+    monthly_champion: Saved | None,
+    severity_model: Severity,
+    settings: Settings,
+) -> Premises:
+    economy = Economy(market, named_scenarios, scenarios)
+    return Premises(economy, transitions_by_product, monthly_champion, severity_model, settings)
+
+
 def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
     panel.facts.require("balances", "exits", "schedule")
     return TransitionTask(panel, list(map(FEATURES.with_every_column, features)), settings)
@@ -84,6 +100,7 @@ VIEWS: dict[str, Callable[..., Any]] = {
         panel,
         market,
         named_scenarios,
+        premises,
         transition_task,
         twelve_month_task,
         prepayment_task,

@@ -64,7 +64,7 @@ class StoredResults(Results):
     """The files that one of a book's manifests lists. Those that are out of date are refused."""
 
     def __init__(self, home: Home, name: str, manifest: Manifest) -> None:
-        self.name, self.manifest, self.root = name, manifest, home.lake / name
+        self.home, self.name, self.manifest, self.root = home, name, manifest, home.lake / name
         latest = max(manifest.steps.values(), key=lambda entry: entry.built_at, default=None)
         self.settings = Settings(**latest.settings) if latest else Settings()
 

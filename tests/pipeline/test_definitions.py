@@ -55,6 +55,8 @@ LINEAGE = {
     "backtest": "monthly_model",
     "allowance": "book_months projection",
     "allowance_movement": "allowance",
+    "roll_forward": "allowance",
+    "challenger_allowance": "allowance",
     "correlation_fit": "labels",
     "loss_summary": "state_model projection correlation_fit",
 }

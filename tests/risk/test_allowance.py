@@ -5,7 +5,7 @@ import pytest
 
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT, build_movement, movement
 from rollrate.months import shift_month
-from rollrate.report.sections.risk import allowance
+from rollrate.report.sections.risk import accounts
 from tests.risk.books import NOW, loan, write_tape
 from tests.support import given, put
 
@@ -57,4 +57,4 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
     assert moves.filter(cause="liquidations")["change"].item() == pytest.approx(-(1200 - 600 / 1.01))
     opening, closing = (book["allowance"]["allowance"].sum() for book in books[:2])
     assert opening + moves["change"].sum() == pytest.approx(closing)
-    assert any("Movement" in getattr(block, "title", "") for block in allowance.SECTION.blocks(books[1]))
+    assert any("Movement" in getattr(block, "title", "") for block in accounts.SECTION.blocks(books[1]))

@@ -12,6 +12,7 @@ from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Split, Task
 from rollrate.models.learning.tracking import Registry
 from rollrate.months import shift_month
+from rollrate.notes import note
 
 c = pl.col
 
@@ -79,9 +80,16 @@ def objection(task: Task, split: Split, saved: Saved) -> str | None:
     return None
 
 
+class Settlement(NamedTuple):
+    champion: Saved
+    decision: str
+    waiting: Saved | None = None
+    """A challenger that would have replaced the champion, but needs approval."""
+
+
 def settle(
     judge: Judge, split: Split, registry: Registry, challenger: Saved | None, incumbent: Saved | None
-) -> tuple[Saved, str]:
+) -> Settlement:
     """Choose the champion, and say why. The registry keeps the decision."""
     task = judge.task
     if pin := next(
@@ -93,21 +101,60 @@ def settle(
                 f"book.toml pins the {task.name} model, but {fault}. Change or remove registry.pin."
             )
         registry.promote(pinned, decision := "Pinned in book.toml.")
-        return pinned, decision
+        return Settlement(pinned, decision)
+    if incumbent and (approved := _approved(task, split, registry, incumbent)):
+        registry.promote(
+            approved, decision := f"Approved in book.toml, in place of version {incumbent.version}."
+        )
+        return Settlement(approved, decision)
+    needs_approval = task.settings.registry.needs_approval
     if challenger is None:
         assert incumbent is not None
-        return incumbent, "The standing champion scored this run, without retraining."
+        return Settlement(incumbent, "The standing champion scored this run, without retraining.")
     if incumbent is None:
         registry.promote(challenger, decision := "The first champion: it has the least validation loss.")
-        return challenger, decision
+        return Settlement(challenger, decision)
     if fault := objection(task, split, incumbent):
         # A look back at an earlier month must not unseat the model that the present rests on.
-        keep = registry.record if incumbent.cut_off > challenger.cut_off else registry.promote
+        looks_back = incumbent.cut_off > challenger.cut_off
+        if needs_approval and not looks_back:
+            raise InputError(
+                f"The {task.name} model must be replaced, because {fault}. {approval(challenger)}"
+            )
+        if needs_approval:
+            note("warning", f"This look back uses a {task.name} model that nobody approved, because {fault}.")
+        keep = registry.record if looks_back else registry.promote
         keep(challenger, decision := f"Used because {fault}.")
-        return challenger, decision
+        return Settlement(challenger, decision)
     promoted, reason = judge.challenge(challenger.model, incumbent.model)
+    if promoted and needs_approval:
+        registry.record(challenger, decision := f"Version {challenger.version} waits for approval: {reason}.")
+        return Settlement(incumbent, decision, challenger)
     if promoted:
         registry.promote(challenger, decision := f"Replaced version {incumbent.version}: {reason}.")
-        return challenger, decision
+        return Settlement(challenger, decision)
     registry.record(challenger, decision := f"Version {challenger.version} was refused: {reason}.")
-    return incumbent, decision
+    return Settlement(incumbent, decision)
+
+
+def approval(challenger: Saved) -> str:
+    """How to approve a challenger."""
+    return (
+        f"To approve version {challenger.version}, set registry.approved.{challenger.task} = {challenger.version} "
+        "in book.toml and run the book again."
+    )
+
+
+def _approved(task: Task, split: Split, registry: Registry, incumbent: Saved) -> Saved | None:
+    """The version that book.toml approves, if it is newer than the champion and knows no later month."""
+    number = next((n for name, n in task.settings.registry.approved.items() if name == task.name), 0)
+    if number <= (incumbent.version or 0):
+        return None
+    approved = registry.version(number)
+    if approved.cut_off > f"{task.facts.cut_off:%Y-%m}":
+        return None
+    if fault := objection(task, split, approved):
+        raise InputError(
+            f"book.toml approves a {task.name} model, but {fault}. Change or remove registry.approved."
+        )
+    return approved

@@ -10,7 +10,7 @@ from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import revisions
 from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.model import AnyModel, Data, Model, Saved
-from rollrate.models.learning.promotion import Judge, objection, settle
+from rollrate.models.learning.promotion import Judge, approval, objection, settle
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, VALIDATION
 from rollrate.models.learning.task import Split, Task
@@ -32,9 +32,18 @@ class Training(Data):
     cut: date
     cut_off: date
     skipped: list[str]
+    waiting: Saved | None = None
+    """Its challenger, while that needs approval."""
     fingerprint: str
     runs: dict[str, str]
     """The id of each model's logged fit. It is empty once the training is reused, so that none challenges twice."""
+
+    def with_waiting(self, challenger: Saved | None, champion: Saved) -> "Training":
+        """A challenger waits from run to run, until it or a later version is the champion."""
+        waits = challenger if challenger and (challenger.version or 0) > (champion.version or 0) else None
+        if waits:
+            note("warning", f"A better {waits.task} model waits for approval. {approval(waits)}")
+        return self.model_copy(update={"waiting": waits})
 
     def holds(self, model: Model) -> bool:
         return model.model_dump_json() in {each.model_dump_json() for each in self.models.values()}
@@ -84,7 +93,8 @@ def run_task(
     if training.runs:
         name = judge.best(training.models)
         challenger = registry.register(training.runs[name], as_saved(task, name, training.models[name]))
-    champion, decision = settle(judge, split, registry, challenger, incumbent)
+    champion, decision, waiting = settle(judge, split, registry, challenger, incumbent)
+    training = training.with_waiting(waiting or training.waiting, champion)
     if not training.holds(champion.model):
         scores.append(scorer.score("champion", champion.model, None))
     own = pl.concat(frames["model_scores"] for frames in scores).filter(model=champion.name)

@@ -119,7 +119,10 @@ def _outlook(book: Results, unit: str) -> Iterator[Block]:
         _PRODUCT
         | {"severity": ("Severity", "percent"), "basis": ("Its basis", "text")}
         | {name: (heading, "money") for name, heading in money.items()},
-        marked(summary, "Lifetime loss is not discounted. Allowances are, and are weighted over scenarios."),
+        marked(
+            summary,
+            "Lifetime loss is not discounted. Allowances are weighted over scenarios, with any adjustments.",
+        ),
     )
     habits = book.read(PRODUCT_ASSUMPTIONS).filter(
         c("value").is_not_null(), c("parameter") != "part prepayments"

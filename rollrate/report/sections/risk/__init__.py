@@ -1,5 +1,8 @@
 """Sections on cash flows, losses and capital."""
 
-from rollrate.report.sections.risk import allowance, backtest, cash_flows, losses, scenarios
+from rollrate.report.sections.risk import accounts, allowance, backtest, cash_flows, losses, scenarios
 
-SECTIONS = (scenarios.SECTION, cash_flows.SECTION, backtest.SECTION, allowance.SECTION, losses.SECTION)
+SECTIONS = (
+    *(scenarios.SECTION, cash_flows.SECTION, backtest.SECTION),
+    *(allowance.SECTION, accounts.SECTION, losses.SECTION),
+)

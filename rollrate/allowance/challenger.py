@@ -1,0 +1,71 @@
+"""What a monthly model that waits for approval would do to the allowance."""
+
+from dataclasses import replace
+from functools import partial
+
+import polars as pl
+
+from rollrate.allowance.build import scales_of
+from rollrate.allowance.ecl import STANDARD, STANDARD_NAMES, by_standard, with_allowances
+from rollrate.allowance.judgements import assessed, with_assessments
+from rollrate.allowance.premises import Premises, Valuer
+from rollrate.allowance.staging import with_stage
+from rollrate.basis import ASSUMED
+from rollrate.models.learning.model import Saved
+from rollrate.notes import note
+from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.tables import PRODUCT
+from rollrate.spread import Spread
+from rollrate.tables import Column, Table
+
+c = pl.col
+
+CHALLENGER_ALLOWANCE = Table(
+    "challenger_allowance",
+    "The allowance if the monthly model that waits for approval were used. It is empty if none waits.",
+    (STANDARD, PRODUCT),
+    (
+        Column("version", "count", "The challenger's version in the registry."),
+        Column("allowance", "money", "As in `allowance_summary`, with the champion."),
+        Column("with_challenger", "money", "The same with the challenger."),
+        Column("change", "money", "The difference."),
+        ASSUMED,
+    ),
+)
+
+
+def build_challenger(
+    challenger: Saved,
+    panel: Panel,
+    premises: Premises,
+    conduct: pl.DataFrame,
+    allowance: pl.DataFrame,
+    summary: pl.DataFrame,
+    methods: pl.DataFrame,
+    spread: Spread,
+) -> pl.DataFrame:
+    """Products on a plain method, loans assessed one by one, and adjustments stay as they are."""
+    settings, valuer = premises.settings.ecl, replace(premises, champion=challenger).valuer(panel)
+    loans = pl.concat(spread([partial(_value, valuer, shard) for shard in panel.shards]))
+    loans = with_allowances(with_stage(loans.join(conduct, on="loan_id", how="left"), settings), settings, {})
+    loans = with_assessments(loans.sort("loan_id"), assessed(settings, panel.facts.cut_off))
+    old = by_standard(allowance, "product").with_columns(-c("allowance"))
+    both = pl.concat([by_standard(loans, "product"), old]).filter(
+        ~c("product").is_in(list(scales_of(methods)))
+    )
+    changes = both.group_by("standard", "product").agg(change=c("allowance").sum())
+    rows = summary.join(changes, on=["standard", "product"], how="left", maintain_order="left")
+    rows = rows.with_columns(c("change").fill_null(0), version=challenger.version)
+    rows = rows.with_columns(with_challenger=c("allowance") + c("change"))
+    totals = rows.group_by("standard", maintain_order=True).agg(c("allowance", "with_challenger").sum())
+    effects = " and ".join(
+        f"the {STANDARD_NAMES[standard]} allowance from {now:,.0f} to {then:,.0f}"
+        for standard, now, then in totals.rows()
+        if standard in settings.leading
+    )
+    note("warning", f"Version {challenger.version} of the monthly model, if approved, would take {effects}.")
+    return rows
+
+
+def _value(valuer: Valuer, shard: Shard) -> pl.DataFrame:
+    return valuer.value(valuer.plan.portfolio.described(shard))
