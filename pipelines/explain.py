@@ -76,7 +76,8 @@ def explain_loan(
     console.print(
         brief(
             f"Loan {loan_id} of {name}{' (synthetic)' if facts.synthetic else ''}, {found.cut_off:%Y-%m}: "
-            f"{loan['product']}, {STATE_NAMES[loan['state']].lower()}, owes {loan['balance']:,.2f} {facts.currency or ''}"
+            f"{loan['product']}, {STATE_NAMES[loan['state']].lower()}, "
+            f"owes {loan['balance']:,.2f} {facts.currency or ''}"
         ),
         style="bold",
     )
