@@ -1,21 +1,19 @@
 """What a monthly model that waits for approval would do to the allowance."""
 
 from dataclasses import replace
-from functools import partial
 
 import polars as pl
 
 from rollrate.allowance.build import scales_of
 from rollrate.allowance.ecl import STANDARD, STANDARD_NAMES, by_standard, with_allowances
 from rollrate.allowance.judgements import assessed, with_assessments
-from rollrate.allowance.premises import Premises, Valuer
+from rollrate.allowance.premises import Premises
 from rollrate.allowance.staging import with_stage
 from rollrate.basis import ASSUMED
 from rollrate.models.learning.model import Saved
 from rollrate.notes import note
-from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.panel import Panel
 from rollrate.panel.tables import PRODUCT
-from rollrate.spread import Spread
 from rollrate.tables import Column, Table
 
 c = pl.col
@@ -42,11 +40,10 @@ def build_challenger(
     allowance: pl.DataFrame,
     summary: pl.DataFrame,
     methods: pl.DataFrame,
-    spread: Spread,
 ) -> pl.DataFrame:
     """Products on a plain method, loans assessed one by one, and adjustments stay as they are."""
     settings, valuer = premises.settings.ecl, replace(premises, champion=challenger).valuer(panel)
-    loans = pl.concat(spread([partial(_value, valuer, shard) for shard in panel.shards]))
+    loans = pl.concat(valuer.value(valuer.plan.portfolio.described(shard)) for shard in panel.shards)
     loans = with_allowances(with_stage(loans.join(conduct, on="loan_id", how="left"), settings), settings, {})
     loans = with_assessments(loans.sort("loan_id"), assessed(settings, panel.facts.cut_off))
     old = by_standard(allowance, "product").with_columns(-c("allowance"))
@@ -65,7 +62,3 @@ def build_challenger(
     )
     note("warning", f"Version {challenger.version} of the monthly model, if approved, would take {effects}.")
     return rows
-
-
-def _value(valuer: Valuer, shard: Shard) -> pl.DataFrame:
-    return valuer.value(valuer.plan.portfolio.described(shard))

@@ -172,7 +172,6 @@ def challenger(
     allowance_summary: pl.DataFrame,
     allowance_methods: pl.DataFrame,
     closes: Closes,
-    spread: Spread,
 ) -> Frames:
     if not (monthly_training and monthly_training.waiting and len(allowance)):
         return {}
@@ -180,6 +179,6 @@ def challenger(
     tables = (allowance, allowance_summary, allowance_methods)
     return {
         CHALLENGER_ALLOWANCE.name: build_challenger(
-            monthly_training.waiting, panel, premises, recent, *tables, spread
+            monthly_training.waiting, panel, premises, recent, *tables
         )
     }
