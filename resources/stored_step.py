@@ -61,7 +61,13 @@ class StoredStep:
         shared = self._gather if broker() else in_turn
         closes = standing_closes(store.home, store.book)
         context = Context(
-            self.settings, self._folders(), self._track, self._registry_for_step, shared, files.retrain, closes
+            self.settings,
+            self._folders(),
+            self._track,
+            self._registry_for_step,
+            shared,
+            files.retrain,
+            closes,
         )
         self.inputs = Inputs(step, context, self.results, store.home, self._registry)
         self.earlier = None if files.rebuild else draft.steps.get(step.name)

@@ -61,7 +61,9 @@ class Endings:
         audit.keep(rows)
         return rows
 
-    def _matched(self, events: pl.DataFrame, rows: pl.DataFrame, audit: Audit) -> tuple[pl.DataFrame, pl.DataFrame]:
+    def _matched(
+        self, events: pl.DataFrame, rows: pl.DataFrame, audit: Audit
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The distinct events of loans that have rows, and the others, which are accounted for."""
         events = ledger.distinct_events(ledger.signed(events, self.signs), audit)
         matched, strays = (
