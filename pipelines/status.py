@@ -24,7 +24,7 @@ from rollrate.storage.results import StoredResults
 from rollrate.storage.status import standing_failure, troubles
 
 UI_LOCK = ".ui"
-_COLUMNS = ("book", "cut-off", "allowance", "last run (UTC)", "state", "closed to")
+_COLUMNS = ("book", "cut-off", "allowance", "closed to", "last run (UTC)", "state")
 
 
 def warn_of_troubles(home: Home, books: Iterable[str]) -> list[str]:
@@ -50,12 +50,10 @@ def print_status(home: Home) -> None:
         times = [at for at in (manifest.built_at, failure and failure.at) if isinstance(at, datetime)]
         last = f"{max(times):%Y-%m-%d %H:%M}" if times else "never"
         cut_off, allowance, caveat = _figures(StoredResults(home, book, manifest))
-        cells = (book, cut_off, allowance, last)
         closed = next((f"{close.period:%Y-%m}" for close in reversed(standing_closes(home, book))), "-")
+        cells = (book, cut_off, allowance, closed, last)
         running = home.is_locked(book)
-        table.add_row(
-            *map(Text, cells), Text("running" if running else state, "red" if failure else ""), closed
-        )
+        table.add_row(*map(Text, cells), Text("running" if running else state, "red" if failure else ""))
         remarks += [*(trouble.text for trouble in troubles(home, book)), "" if running else remark, caveat]
     if table.row_count:
         Console(width=None if sys.stdout.isatty() else 100_000).print(table)
@@ -102,7 +100,7 @@ def _figures(results: StoredResults) -> tuple[str, str, str]:
         unit = f" {facts.currency}" if facts.currency else ""
         total = ", ".join(
             f"{summary.filter(standard=each)['allowance'].sum():,.0f}{unit} {STANDARD_NAMES[each]}"
-            for each in results.settings.ecl.leading
+            for each in reversed(results.settings.ecl.leading)
         )
         return cut_off, total, caveat and f"The allowance of {results.name}: {caveat}"
     return cut_off, "-", ""

@@ -168,42 +168,26 @@ def test_the_economy_the_model_and_a_waiting_challenger(mortgages, tmp_path):
     assert "if approved, would take the CECL allowance" in remarks(same, "warning")
 
 
-def tie_out(folder, root, months, ledger):
-    """Close each month in turn. `ledger` has the lender's own `month`, `line` and `amount`."""
-    closes, reported = (), None
-    for since, month in zip([None, *months], months, strict=False):
-        book = without_models(book_in(folder, as_of=month, projection={"paths": 0}))
-        book.closes = closes
-        closes = closed(book, root)
-        for standard in ("cecl", "ifrs9") if since else ():
-            found, booked = lines(book, standard), ledger.filter(c("month") > since, c("month") <= month)
-            assert {line: found[line] for line in ("charge_offs", "recoveries")} == pytest.approx(
-                by(booked, "line", "amount"), abs=0.005
-            )
-            assert found["opening"] == pytest.approx(reported[standard], abs=1e-6)
-            assert found.pop("closing") == pytest.approx(sum(found.values()), abs=0.005)
-            assert not {"restated_data", "settings_and_adjustments"} & set(causes(book, standard))
-        reported = by(book["allowance_summary"], "standard", "allowance")
-
-
-def ledger_of(path, heading_row):
-    from python_calamine import CalamineWorkbook
-
-    heading, *rows = CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()[heading_row:]
-    entries = [dict(zip(heading, row, strict=True)) for row in rows]
-    return pl.DataFrame(
-        {
-            "month": date(each["Date"].year, each["Date"].month, 1),
-            "line": "recoveries" if each["Type"] == "Recovery" else "charge_offs",
-            "amount": each["Amount"] * (1 if each["Type"] == "Recovery" else -1),
-        }
-        for each in entries
-    )
-
-
 @pytest.mark.slow
 def test_a_lenders_exports_closed_at_each_quarter_end_tie_to_its_ledger(tmp_path):
     write_book(tmp_path, "lender", loans=900, seed=0, months=24)
-    [path] = (tmp_path / "tapes").glob("Charge*")
-    months = [shift_month(date(2026, 6, 1), -back) for back in (12, 9, 6, 3, 0)]
-    tie_out(tmp_path / "tapes", tmp_path, months, ledger_of(path, 2))
+    ledger = pl.read_csv(tmp_path / "tapes" / "Charge-offs and recoveries.csv").with_columns(
+        month=c("Date").str.to_date("%m/%d/%Y").dt.month_start()
+    )
+    closes, reported = (), None
+    for month in (shift_month(date(2026, 6, 1), -back) for back in (12, 9, 6, 3, 0)):
+        book = without_models(book_in(tmp_path / "tapes", as_of=month, projection={"paths": 0}))
+        book.closes = closes
+        closes = closed(book, tmp_path)
+        booked = by(
+            ledger.filter(c("month").is_between(shift_month(month, -2), month)), "Transaction", "Amount"
+        )
+        for standard in reported or ():
+            found = lines(book, standard)
+            assert (found["opening"], found["charge_offs"], found["recoveries"]) == pytest.approx(
+                (reported[standard], -booked["Charge-off"], booked["Recovery"]), abs=0.005
+            )
+            assert found.pop("closing") == pytest.approx(sum(found.values()), abs=0.005)
+            # The last cause is what the revaluations leave over, so it shows any that do not join up.
+            assert not {"restated_data", "settings_and_adjustments"} & set(causes(book, standard))
+        reported = by(book["allowance_summary"], "standard", "allowance")

@@ -111,7 +111,7 @@ def test_a_home_of_the_first_release_shows_its_allowance_and_is_closed_after_a_r
     shutil.move(pins.unpack_home(tmp_path), home.path)
     [(ifrs9, cecl)] = query(home, "SELECT sum(allowance), sum(ecl_lifetime) FROM allowance")
     shown = command("status").out
-    assert f"{cecl:,.0f} USD CECL, {ifrs9:,.0f} USD IFRS 9" in shown
+    assert f"{ifrs9:,.0f} USD IFRS 9, {cecl:,.0f} USD CECL" in shown
     for arguments in (("close", pins.STORED_BOOK), ("explain", pins.STORED_BOOK, "1")):
         assert "Run the book again" in command(*arguments).err
     assert command("run", home.inbox / pins.STORED_BOOK, "--until", "roll_forward").status == 0
