@@ -27,6 +27,7 @@ from rollrate.steps.memory import Held
 from rollrate.steps.run import Outcome, findings_of, run_step
 from rollrate.steps.step import Context, Folders, Step
 from rollrate.steps.tapes import raw
+from rollrate.storage.closes import standing_closes
 from rollrate.storage.manifest import Entry
 from rollrate.storage.results import StoredResults, scan_part
 
@@ -58,8 +59,15 @@ class StoredStep:
         """The addresses of its MLflow runs. For a step that has a champion, the champion's own comes first."""
         self.shards = ShardFiles(store.root, run_id, step.name)
         shared = self._gather if broker() else in_turn
+        closes = standing_closes(store.home, store.book)
         context = Context(
-            self.settings, self._folders(), self._track, self._registry_for_step, shared, files.retrain
+            self.settings,
+            self._folders(),
+            self._track,
+            self._registry_for_step,
+            shared,
+            files.retrain,
+            closes,
         )
         self.inputs = Inputs(step, context, self.results, store.home, self._registry)
         self.earlier = None if files.rebuild else draft.steps.get(step.name)

@@ -1,6 +1,5 @@
 """Market conditions for any loan and month, looked up so that a missing value never drops a row."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Self
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from rollrate.macro.series import INDEXES
 from rollrate.months import month_number, months_between
-from rollrate.panel.panel import Facts
+from rollrate.panel.panel import Panel
 from rollrate.regions import places
 
 Floats = NDArray[np.float64]
@@ -44,11 +43,9 @@ class Market:
     """The market under the baseline, if this one is under another scenario."""
 
     @classmethod
-    def of(cls, macro: pl.DataFrame, terms: pl.LazyFrame, facts: Facts, homes: Collection[str] = ()) -> Self:
-        """From the `macro` and `loan_terms` tables. Nothing after the cut-off is kept.
-
-        `homes` names the products that the book's own market rate is taken from, if not from all.
-        """
+    def of(cls, macro: pl.DataFrame, panel: Panel) -> Self:
+        """From the `macro` table. Nothing after the panel's cut-off is kept."""
+        facts = panel.facts
         known = macro.filter(c("month") <= facts.cut_off)
         if not facts.lending.secured_on_home:
             known = known.filter(c("measure") != "mortgage_rate")
@@ -56,8 +53,11 @@ class Market:
         series = {key: values for key, values in found.items() if key[0] not in INDEXES}
         home = places(None, facts.currency or "USD")
         indexes = {key[0]: values for key, values in found.items() if key[0] in INDEXES and key[1] in home}
-        firsts = terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
-        firsts = firsts.filter(c("product").is_in(list(homes))) if homes else firsts
+        firsts = panel.terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
+        # In a book of several products, the own rate that counts is that of its mortgages.
+        homes = [name for name, each in panel.classes.items() if each.secured_on_home and not each.line]
+        if homes and len(panel.classes) > 1:
+            firsts = firsts.filter(c("product").is_in(homes))
         market = cls(series | {("mortgage_rate", OWN): _own_rate(firsts)}, facts.currency, indexes)
         return market.with_completion(firsts.select(c("original_rate").median()).collect().item() or 0.0)
 

@@ -38,14 +38,15 @@ class Endings:
         rows = closures.undo_exits(rows, audit).with_columns(written_down=0.0, gone=False)
         if not (mapping or rows["charged_off"].count() or rows["recovered"].count()):
             return self._until_exit(rows, audit), []
-        entries = ledger.entries(rows, self._matched(events, rows, audit), self.running_totals)
+        matched, strays = self._matched(events, rows, audit)
+        entries = ledger.entries(rows, matched, self.running_totals)
         reported = ledger.reported_losses(rows, mapping.cumulative, audit) if mapping else None
         rows = self._until_exit(
             closures.close_listed(ledger.with_entries(rows, entries), mapping, audit), audit
         )
         if mapping:
             rows = closures.close_vanished(rows, self.coverage, self.closes_leavers, audit)
-        return ledger.post(rows, entries, reported), [entries]
+        return ledger.post(rows, entries, reported), [entries, strays]
 
     def without_unknown_flows(self, rows: pl.DataFrame) -> pl.DataFrame:
         """A partial report hides its payoffs, so its month is left out of speeds as a missing one would be."""
@@ -60,8 +61,10 @@ class Endings:
         audit.keep(rows)
         return rows
 
-    def _matched(self, events: pl.DataFrame, rows: pl.DataFrame, audit: Audit) -> pl.DataFrame:
-        """The distinct events of loans that have rows. The others are accounted for."""
+    def _matched(
+        self, events: pl.DataFrame, rows: pl.DataFrame, audit: Audit
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The distinct events of loans that have rows, and the others, which are accounted for."""
         events = ledger.distinct_events(ledger.signed(events, self.signs), audit)
         matched, strays = (
             events.join(rows, on="loan_id", how="semi"),
@@ -70,4 +73,4 @@ class Endings:
         audit.keep(matched)
         audit.apply("no_history", strays)
         audit.miss(strays.filter(c("month") > self.start))
-        return matched
+        return matched, strays

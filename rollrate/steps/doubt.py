@@ -2,9 +2,9 @@
 
 import polars as pl
 
+from rollrate.allowance.premises import Premises
 from rollrate.allowance.ranges import ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUCT, build_ranges
 from rollrate.cashflows.borrowed import REFERENCE_EFFECTS, REFERENCE_WEIGHTS, describe_borrowing
-from rollrate.cashflows.plan import Plan
 from rollrate.panel.panel import Panel
 from rollrate.steps.step import step
 from rollrate.tables import Frames
@@ -16,8 +16,8 @@ from rollrate.tables import Frames
     [REFERENCE_EFFECTS, REFERENCE_WEIGHTS],
     title="reference's part",
 )
-def borrowing(panel: Panel, plan: Plan, projection_loans: pl.DataFrame) -> Frames:
-    return describe_borrowing(panel, plan, projection_loans)
+def borrowing(panel: Panel, premises: Premises, projection_loans: pl.DataFrame) -> Frames:
+    return describe_borrowing(panel, premises.valuer(panel).plan, projection_loans)
 
 
 @step(
@@ -28,9 +28,9 @@ def borrowing(panel: Panel, plan: Plan, projection_loans: pl.DataFrame) -> Frame
 )
 def ranges(
     panel: Panel,
-    plan: Plan,
+    premises: Premises,
     allowance: pl.DataFrame,
     allowance_summary: pl.DataFrame,
     scenarios: pl.DataFrame,
 ) -> Frames:
-    return build_ranges(panel, plan, allowance, allowance_summary, scenarios)
+    return build_ranges(panel, premises.valuer(panel).plan, allowance, allowance_summary, scenarios)

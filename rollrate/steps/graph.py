@@ -43,7 +43,7 @@ STEPS: tuple[Step, ...] = (
         models.validation,
     ),
     *(cash_flows.severity, cash_flows.projection, cash_flows.backtest),
-    *(allowance.allowance, allowance.movement),
+    *(allowance.allowance, allowance.movement, allowance.provision, allowance.challenger),
     *(doubt.borrowing, doubt.ranges),
     *(losses.correlation, losses.losses),
     report.report,

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from rollrate.cashflows.plan import Plan, plan_projection
+from rollrate.allowance.premises import Economy, Premises
 from rollrate.cashflows.severity_model import Severity
 from rollrate.features.build import FEATURES
 from rollrate.macro.market import Market
@@ -18,7 +18,6 @@ from rollrate.models.learning.training import Trained, Training, fingerprint, ru
 from rollrate.models.prepayment.task import PrepaymentTask
 from rollrate.models.transition.task import TransitionTask
 from rollrate.models.twelve_month.task import TwelveMonthTask
-from rollrate.notes import collect_notes
 from rollrate.panel.panel import EVERYTHING, Facts, Panel, Shard
 from rollrate.panel.tables import LOAN_TERMS, LOANS, PANEL
 from rollrate.products import lending_class
@@ -45,28 +44,24 @@ def panel(panel: Shards, loans: Shards, loan_terms: Shards, products: pl.DataFra
 
 
 def market(macro: pl.DataFrame, panel: Panel) -> Market:
-    homes = [name for name, each in panel.classes.items() if each.secured_on_home and not each.line]
-    return Market.of(macro, panel.terms, panel.facts, homes if len(panel.classes) > 1 else ())
+    return Market.of(macro, panel)
 
 
 def named_scenarios(scenarios: pl.DataFrame, scenario_changes: pl.DataFrame) -> dict[str, Scenario]:
     return scenarios_of(scenarios, scenario_changes)
 
 
-def plan(
-    panel: Panel,
+def premises(
     market: Market,
     named_scenarios: dict[str, Scenario],
+    scenarios: pl.DataFrame,
     transitions_by_product: pl.DataFrame,
     monthly_champion: Saved | None,
     severity_model: Severity,
     settings: Settings,
-) -> Plan:
-    """For steps that follow the projection, which has made the notes on it."""
-    with collect_notes():
-        return plan_projection(
-            panel, market, named_scenarios, transitions_by_product, monthly_champion, severity_model, settings
-        )
+) -> Premises:
+    economy = Economy(market, named_scenarios, scenarios)
+    return Premises(economy, transitions_by_product, monthly_champion, severity_model, settings)
 
 
 def transition_task(panel: Panel, features: Shards, settings: Settings) -> TransitionTask:
@@ -105,7 +100,7 @@ VIEWS: dict[str, Callable[..., Any]] = {
         panel,
         market,
         named_scenarios,
-        plan,
+        premises,
         transition_task,
         twelve_month_task,
         prepayment_task,

@@ -74,6 +74,26 @@ def test_a_better_challenger_is_promoted_and_a_worse_refused(run):
         run(STRONG, retrain=False, registry={"pin": {"state": 9}})
 
 
+def test_a_better_challenger_can_be_made_to_wait_for_approval(run, mortgages):
+    careful = {"needs_approval": True}
+    run(WEAK, registry=careful)
+    row = run(STRONG, registry=careful)
+    assert (row["version"], "Version 2 waits for approval" in row["decision"]) == (1, True)
+    assert run(STRONG, retrain=False, registry=careful)["version"] == run.registry.champion().version == 1
+    assert run.trained.training.waiting.version == 2
+
+    approved = careful | {"approved": {"state": 2}}
+    row = run(STRONG, retrain=False, registry=approved)
+    assert (row["version"], row["decision"]) == (2, "Approved in book.toml, in place of version 1.")
+    assert (run.registry.champion().version, run.trained.training.waiting) == (2, None)
+
+    # A champion that can no longer serve is not replaced unasked either.
+    narrower = book_in(mortgages.folders.tapes, None)
+    with pytest.raises(InputError, match=r"must be replaced.*registry.approved.state = 3"):
+        run(WEAK, book=narrower, registry=approved)
+    assert run(WEAK, book=narrower, registry=careful | {"approved": {"state": 3}})["version"] == 3
+
+
 def test_a_new_drop_is_scored_without_retraining_unless_settings_change(run):
     def never(split):
         raise AssertionError("retrained")

@@ -58,6 +58,8 @@ LINEAGE = {
     "allowance_movement": "allowance",
     "reference_effects": "projection",
     "allowance_range": "allowance",
+    "roll_forward": "allowance",
+    "challenger_allowance": "allowance",
     "correlation_fit": "labels",
     "loss_summary": "state_model projection correlation_fit",
 }
