@@ -123,7 +123,7 @@ def write_workbook(file: Path, book: str, contents: Callable[[], bytes]) -> None
 
 
 def _reason(book: StoredResults, table: Table) -> str | None:
-    step = STEP_OF[table.name].name
+    step = book.manifest.step_of(table.name) or STEP_OF[table.name].name
     rows = book.manifest.steps[step].tables[table.name].rows
     if book.manifest.is_stale(step):
         return _STALE

@@ -119,7 +119,9 @@ class Book(Shown):
         if name not in STEP_OF:
             raise InputError(f"There is no table {name}. {suggest(name, self.tables)}")
         frame, notes = self._results[name], self._notes(name)
-        reason = self._results.manifest.steps[STEP_OF[name].name].skipped
+        # An earlier release may have built the table in another step.
+        manifest = self._results.manifest
+        reason = manifest.steps[manifest.step_of(name) or STEP_OF[name].name].skipped
         warn_of([each for each in notes if each not in self._warned_of or each.text == reason])
         self._warned_of.update(notes)
         return to_pandas(frame, notes)
