@@ -1,4 +1,4 @@
-"""`python -m benchmarks [JOB …] [--scale S]` prints the table of ratios."""
+"""`python -m benchmarks [JOB …] [--scale S] [--cpu]` prints the table of ratios."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks import jobs
+from benchmarks import harness, jobs
 
 
 def main() -> None:
@@ -16,11 +16,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the full input size")
+    parser.add_argument(
+        "--cpu", action="store_true", help="compare processor time, on a machine that is busy"
+    )
     arguments = parser.parse_args()
+    harness.CPU_TIME = arguments.cpu
     if unknown := set(arguments.jobs) - set(names):
         parser.error(f"there is no job {', '.join(sorted(unknown))}")
 
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    clock = "processor" if arguments.cpu else "wall"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {clock} time\n")
     print("| Job | Against | Ours, s | Theirs, s | Ratio | Target | Met | Agreement |\n" + "|---" * 8 + "|")
     for name in arguments.jobs or names:
         with tempfile.TemporaryDirectory() as scratch:

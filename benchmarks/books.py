@@ -3,6 +3,9 @@
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+
+from rollrate.arguments import Floats
 from rollrate.synthetic import write_book
 from rollrate.synthetic.book import LAYOUTS, Layout
 from rollrate.synthetic.process import simulate
@@ -22,17 +25,23 @@ def synthetic_book(out: Path, layout: str, rows: int, months: int | None = None)
     return out
 
 
-def monthly_tapes(tapes: Path, layout: str) -> list[Path]:
-    """Replace a `freddie` or single-file `fannie` book's histories by a tape for each month, earliest first."""
-    pattern, field = ("*perf*", 1) if layout == "freddie" else ("*.csv", 2)
-    for path in sorted(tapes.glob(pattern)):
+def monthly_tapes(tapes: Path) -> list[Path]:
+    """Replace a `freddie` book's histories by a tape for each month, earliest first."""
+    for path in sorted(tapes.glob("*perf*")):
         months = defaultdict(list)
         with path.open("rb") as lines:
             for line in lines:
-                months[line.split(b"|", field + 1)[field]].append(line)
+                months[line.split(b"|", 2)[1].decode()].append(line)
         path.unlink()
         for month, found in months.items():
-            name = (month if layout == "freddie" else month[2:] + month[:2]).decode()
-            with (tapes / f"month-{name}.txt").open("ab") as tape:
+            with (tapes / f"month-{month}.txt").open("ab") as tape:
                 tape.writelines(found)
     return sorted(tapes.glob("month-*"))
+
+
+def unequal_loans(count: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Exposures, PDs with a mean of 1%, LGDs and correlations."""
+    rng = np.random.default_rng(0)
+    pd = rng.lognormal(0, 1, count)
+    pd = np.minimum(0.01 * pd / pd.mean(), 0.9)
+    return rng.lognormal(12, 0.6, count), pd, rng.uniform(0.1, 0.6, count), np.full(count, 0.15)

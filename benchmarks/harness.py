@@ -1,11 +1,14 @@
 """Timing, and the rule that answers must agree before times are compared."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 Answer = TypeVar("Answer")
+CPU_TIME = False
+"""Count the processor time of this process and those that it starts, in place of the time on the wall."""
 
 
 class Disagreement(Exception):
@@ -33,12 +36,19 @@ class Ratio:
         return self.rival_seconds / self.seconds
 
 
+def _clock() -> float:
+    used = os.times()
+    return (
+        time.process_time() + used.children_user + used.children_system if CPU_TIME else time.perf_counter()
+    )
+
+
 def timed(work: Callable[[], Answer], repeats: int = 1) -> Timed[Answer]:
     """The best of some runs. Give both sides of a ratio the same chance to warm up."""
     runs = []
     for _ in range(repeats):
-        started = time.perf_counter()
-        runs.append(Timed(work(), time.perf_counter() - started))
+        started = _clock()
+        runs.append(Timed(work(), _clock() - started))
     return min(runs, key=lambda run: run.seconds)
 
 

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scale` runs the whole pipeline on a book, and on one ten times as large. It needs Linux."""
+"""`python -m benchmarks.scale` runs the pipeline on a book, and on one with ten times the loans. It needs Linux."""
 
 import argparse
 import os
@@ -13,9 +13,11 @@ from pathlib import Path
 
 import duckdb
 
-from benchmarks.books import synthetic_book
+from rollrate.synthetic import write_book
 
-_MEMORY_GB, _PEAK_TARGET_GB, _TIME_TARGET = 4, 6, 12
+_MEMORY_GB, _PEAK_TARGET_GB, _GROWTH_TARGET = 4, 6, 1.3
+# Loans are made and repaid all through a synthetic history, so in one this long they have about 12 months each.
+_MONTHS = 20
 
 
 @dataclass
@@ -27,21 +29,23 @@ class Measured:
     """Each step's seconds, and the most memory seen during it."""
 
 
-def measure(out: Path, rows: int) -> Measured:
-    synthetic_book(out, "freddie", rows)
-    (out / "tapes" / "book.toml").write_text(f"synthetic = true\nmemory_gb = {_MEMORY_GB}\n")
-    options = ["--macro", str(out / "macro"), "--home", str(out / "home")]
+def measure(out: Path, loans: int, shard_rows: int, until: str) -> Measured:
+    write_book(out, "freddie", loans, months=_MONTHS)
+    (out / "tapes" / "book.toml").write_text(
+        f"synthetic = true\nmemory_gb = {_MEMORY_GB}\nshard_rows = {shard_rows}\n"
+    )
+    options = ["--macro", str(out / "macro"), "--home", str(out / "home"), "--until", until]
     command = [sys.executable, "-m", "pipelines", "run", str(out / "tapes"), *options]
     found, started, samples = Measured(), time.perf_counter(), [0.0]
     run = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     threading.Thread(target=_watch, args=(run.pid, samples), daemon=True).start()
     for line in run.stderr or ():
         print(line.rstrip(), f"{max(samples):.1f} GB", file=sys.stderr, flush=True)
-        if step := re.search(r"(\w+) \(([\d.]+) s\)$", line):
+        if step := re.search(r"\d+/\d+ (.+) \(([\d.]+) s\)$", line):
             found.steps[step[1]], samples[:] = (float(step[2]), max(samples)), samples[-1:]
     _, status, usage = os.wait4(run.pid, 0)
     if status:
-        raise SystemExit(f"The run on {rows:,} rows failed.")
+        raise SystemExit(f"The run on {loans:,} loans failed.")
     found.seconds, found.peak_gb = time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
     with duckdb.connect(out / "home" / "warehouse.duckdb", read_only=True) as db:
         [(found.rows,)] = db.execute("SELECT rows FROM lineage WHERE asset = 'panel'").fetchall()
@@ -60,21 +64,26 @@ def _watch(process: int, samples: list[float]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scale")
-    parser.add_argument("--rows", type=int, default=5_000_000, help="loan-months in the smaller book")
-    rows = parser.parse_args().rows
+    parser.add_argument("--loans", type=int, default=300_000, help="loans in the smaller book")
+    parser.add_argument("--shard-rows", type=int, default=2_000_000, help="the same for both books")
+    parser.add_argument("--until", default="report", help="the last asset to build")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        small, large = (measure(Path(scratch) / str(size), size) for size in (rows, 10 * rows))
-    print(
-        f"| Step | {small.rows:,} rows, s | {large.rows:,} rows, s | Share | Peak, GB |\n" + "|---" * 5 + "|"
-    )
-    for name, (seconds, peak) in sorted(large.steps.items(), key=lambda step: -step[1][0]):
-        print(
-            f"| {name} | {small.steps[name][0]:.0f} | {seconds:.0f} | {seconds / large.seconds:.0%} | {peak:.1f} |"
+        small, large = (
+            measure(Path(scratch) / str(loans), loans, given.shard_rows, given.until)
+            for loans in (given.loans, 10 * given.loans)
         )
-    print(f"| whole run | {small.seconds:.0f} | {large.seconds:.0f} | 100% | {large.peak_gb:.1f} |")
-    print(f"\nTime: {large.seconds / small.seconds:.1f} times as long (target: at most {_TIME_TARGET}).")
+    sizes = " | ".join(f"{run.rows:,} rows, {unit}" for unit in ("s", "GB") for run in (small, large))
+    print(f"| Step | {sizes} |\n" + "|---" * 5 + "|")
+    steps = [(name, small.steps[name], large.steps[name]) for name in large.steps]
+    for name, few, many in [
+        *steps,
+        ("whole run", (small.seconds, small.peak_gb), (large.seconds, large.peak_gb)),
+    ]:
+        print(f"| {name} | {few[0]:.0f} | {many[0]:.0f} | {few[1]:.1f} | {many[1]:.1f} |")
     print(
-        f"Peak memory: {large.peak_gb:.1f} GB with memory_gb = {_MEMORY_GB} (target: under {_PEAK_TARGET_GB})."
+        f"\nPeak memory: {large.peak_gb:.1f} GB with memory_gb = {_MEMORY_GB} (target: under {_PEAK_TARGET_GB}), "
+        f"{large.peak_gb / small.peak_gb:.2f} times the smaller book's (target: at most {_GROWTH_TARGET})."
     )
 
 

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
 from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rollrate import system
 from rollrate.errors import InputError, RunFailed
@@ -64,13 +64,26 @@ def migrate_dagster(home: Home, instance: "DagsterInstance") -> None:
 
 def _upgrade_mlflow(database: Path) -> None:
     from mlflow.db import commands
+    from sqlalchemy import Engine, event
 
     # A pool would keep the file open, and Windows could then neither rename nor remove it.
     pool = "MLFLOW_SQLALCHEMYSTORE_POOLCLASS"
     before, os.environ[pool] = os.environ.get(pool), "NullPool"
+
+    # Nothing uses the file until it is whole, so one sync at the end serves for those of hundreds of statements.
+    def sync_later(db: Any, _: object) -> None:
+        if isinstance(db, sqlite3.Connection) and db.execute("PRAGMA database_list").fetchone()[2].endswith(
+            database.name
+        ):
+            db.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")
+
+    event.listen(Engine, "connect", sync_later)
     try:
         commands.main(["upgrade", sqlite_uri(database)], standalone_mode=False)
+        with database.open("r+b") as file:
+            os.fsync(file.fileno())
     finally:
+        event.remove(Engine, "connect", sync_later)
         del os.environ[pool]
         os.environ.update({pool: before} if before else {})
 

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from pathlib import Path, PurePath
 from typing import Any
@@ -60,24 +60,36 @@ class Code:
 
     def __init__(self, packages: Sequence[Path], libraries: Sequence[str]) -> None:
         self._packages, self._libraries = list(packages), list(libraries)
-        self.loaded = self._installed()
+        self._signs = self._installed(_signs)
+        self.loaded = self._installed(_sha256)
 
     def fingerprint(self) -> str | None:
         """A process that has outlived a change may be running some of the old and some of the new, so it has none."""
-        return self.loaded if self._installed() == self.loaded else None
+        return self.loaded if self._signs and self._installed(_signs) == self._signs else None
 
-    def _installed(self) -> str | None:
-        contents = []
+    def _installed(self, of_file: Callable[[Path], object]) -> str | None:
+        found = []
         try:
             for package in self._packages:
                 for root, folders, files in os.walk(package):
                     folders[:] = sorted(name for name in folders if name != "__pycache__")
-                    contents += [(name, _sha256(Path(root, name))) for name in sorted(files)]
+                    found += [(name, of_file(Path(root, name))) for name in sorted(files)]
+            # The name of a library's folder of metadata has its version. Reading them all would take far longer.
+            names = {
+                entry.name
+                for folder in self._libraries
+                if Path(folder).is_dir()
+                for entry in Path(folder).iterdir()
+            }
         except OSError:
             return None
-        # The name of a library's folder of metadata has its version. Reading them all would take far longer.
-        versions = {path.name for entry in self._libraries for path in Path(entry).glob("*.dist-info")}
-        return digest(sys.version, sorted(versions), contents)
+        return digest(sys.version, sorted(name for name in names if name.endswith(".dist-info")), found)
+
+
+def _signs(file: Path) -> tuple[int, ...]:
+    """What writing to a file changes. This is looked at for each step, and is quicker than its contents."""
+    status = file.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _sha256(file: Path) -> str:

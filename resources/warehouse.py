@@ -23,6 +23,8 @@ BUILT = ".warehouse.built"
 """In the lake: a fingerprint of the file, and of what it was built from."""
 # BI drivers and most notebooks have it.
 _READ_BY_DUCKDB_1 = {"storage_compatibility_version": "v1.0.0"}
+# Otherwise DuckDB keeps what it has copied, in up to 80% of the machine's memory.
+_BOUNDED = {"memory_limit": "1GB", "threads": "2"}
 
 
 def quoted(text: object) -> str:
@@ -43,7 +45,7 @@ def build_warehouse(home: Home) -> None:
     for leftover in home.path.glob(f"{building.name}*"):
         if leftover.is_file():
             leftover.unlink()
-    with duckdb.connect(building, config=OFFLINE | _READ_BY_DUCKDB_1) as db:
+    with duckdb.connect(building, config=OFFLINE | _READ_BY_DUCKDB_1 | _BOUNDED) as db:
         fill_warehouse(db, home)
         # Closing does this too, but says nothing if the disk is full, and leaves the file empty.
         db.execute("CHECKPOINT")

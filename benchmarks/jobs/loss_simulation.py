@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import ks_2samp
 
+from benchmarks.books import unequal_loans
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals.numpy_losses import simulate
 from rollrate.capital.simulation import simulate_losses
@@ -19,13 +20,10 @@ _SCENARIOS = 10_000
 
 
 def run(scale: float, scratch: Path) -> Iterator[Ratio]:
-    count, rng = max(round(100_000 * scale), 100), np.random.default_rng(0)
-    pd = rng.lognormal(0, 1, count)
-    book = rng.lognormal(12, 0.6, count), np.minimum(0.01 * pd / pd.mean(), 0.9), rng.uniform(0.1, 0.6, count)
-    correlation = np.full(count, 0.15)
-    theirs = timed(lambda: simulate(*book, correlation, _SCENARIOS, seed=1), repeats=2)
+    book = unequal_loans(count := max(round(100_000 * scale), 100))
+    theirs = timed(lambda: simulate(*book, _SCENARIOS, seed=1), repeats=2)
     for threads in sorted({1, default_threads()}):
-        ours = timed(partial(simulate_losses, *book, correlation, _SCENARIOS, threads=threads), repeats=3)
+        ours = timed(partial(simulate_losses, *book, _SCENARIOS, threads=threads), repeats=3)
         # Two samples of one distribution are further apart than this one time in 1,000.
         limit = 1.95 * np.sqrt(2 / _SCENARIOS)
         agreement = agree("loss CDFs", ks_2samp(ours.answer.losses, theirs.answer).statistic, limit)

@@ -1,4 +1,4 @@
-"""Tapes on disk to a clean panel on disk, against a pandas script and a Polars script."""
+"""Tapes on disk to a clean panel on disk, against a Polars script."""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -9,10 +9,9 @@ import polars as pl
 from benchmarks.books import synthetic_book
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.ingestion import LAYOUTS, emptied, ingest, largest_difference, stored
-from benchmarks.rivals import pandas_panel, polars_panel
+from benchmarks.rivals import polars_panel
 
 ROWS = 5_000_000
-RIVALS = {"pandas": (pandas_panel.clean, 3.0), "Polars": (polars_panel.clean, 1.0)}
 _KEYS = {
     "panel": ["loan_id", "month"],
     "loans": ["loan_id"],
@@ -30,15 +29,14 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     for layout, title in LAYOUTS.items():
         # Every side first loads its code on a small book.
         small = flawed_book(scratch / "small", layout, 20_000)
-        for clean in (_ours, *(rival for rival, _ in RIVALS.values())):
+        for clean in (_ours, polars_panel.clean):
             _seconds(clean, small, layout, scratch / "out")
         tapes = flawed_book(scratch / "book", layout, round(ROWS * scale))
         seconds = _seconds(_ours, tapes, layout, scratch / "ours")
-        for rival, (clean, target) in RIVALS.items():
-            rival_seconds = _seconds(clean, tapes, layout, scratch / "out")
-            agreement = compare(scratch / "ours", scratch / "out")
-            job = f"tape to panel, {ROWS * scale:,.0f} rows, {title}"
-            yield Ratio(job, f"a {rival} script", seconds, rival_seconds, target, agreement)
+        rival_seconds = _seconds(polars_panel.clean, tapes, layout, scratch / "out")
+        agreement = compare(scratch / "ours", scratch / "out")
+        job = f"tape to panel, {ROWS * scale:,.0f} rows, {title}"
+        yield Ratio(job, "a Polars script", seconds, rival_seconds, 1.2, agreement)
 
 
 def compare(ours: Path, theirs: Path) -> str:

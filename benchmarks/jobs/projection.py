@@ -1,12 +1,11 @@
 """Expected cash flows of 100,000 mortgages over 360 months, under a monthly logit.
 
 The logit is made up, and as large as a big book's: 14 moves, splines in five moving inputs, and seasons.
-The rival has one thread. Ours is timed on one, and on all cores.
+The rival has one thread. Ours has two.
 """
 
 from collections.abc import Iterator
 from datetime import date
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,7 +20,6 @@ from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import Projection, project
 from rollrate.cashflows.severity import Severity
 from rollrate.cashflows.transition_models import from_model
-from rollrate.compiled import default_threads
 from rollrate.features.build import derive
 from rollrate.fields import FIELDS
 from rollrate.macro.market import END, OWN, START, Market
@@ -57,20 +55,19 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     market, transitions = _market(economy), from_model(_as_ours(model), "made up", np.zeros((4, 6), np.int64))
     rows, severity = _rows(loans), Severity(mean=_SEVERITY, basis=Basis("assumed", "made up"))
 
-    def ours(threads: int) -> Projection:
+    def ours() -> Projection:
         portfolio = with_contract(derive(rows, market), UsualTerms(0, 0))
-        return project(portfolio, transitions, market, severity, horizon=_MONTHS, threads=threads)
+        return project(portfolio, transitions, market, severity, horizon=_MONTHS, threads=2)
 
     with one_thread():
         theirs = timed(lambda: rival.project(loans, ahead, model, _SEVERITY, _MONTHS), repeats=2)
-    for threads in sorted({1, default_threads()}):
-        mine = timed(partial(ours, threads), repeats=3)
-        flows = mine.answer.flows.select("scheduled_principal", "prepaid", "defaulted", "interest").to_numpy()
-        pairs = zip((flows, mine.answer.loans["ecl_lifetime"].to_numpy()), theirs.answer, strict=True)
-        gap = max(np.max(np.abs(a - b) / np.maximum(np.abs(b), 1)) for a, b in pairs)
-        agreement = agree("monthly flows and each loan's loss, as shares,", gap, 1e-4)
-        job = f"projection with the logit, {count:,} loans × {_MONTHS} months, threads: {threads}"
-        yield Ratio(job, "vectorised NumPy", mine.seconds, theirs.seconds, 10, agreement)
+    mine = timed(ours, repeats=3)
+    flows = mine.answer.flows.select("scheduled_principal", "prepaid", "defaulted", "interest").to_numpy()
+    pairs = zip((flows, mine.answer.loans["ecl_lifetime"].to_numpy()), theirs.answer, strict=True)
+    gap = max(np.max(np.abs(a - b) / np.maximum(np.abs(b), 1)) for a, b in pairs)
+    agreement = agree("monthly flows and each loan's loss, as shares,", gap, 1e-4)
+    job = f"projection with the logit, {count:,} loans × {_MONTHS} months, two threads"
+    yield Ratio(job, "vectorised NumPy", mine.seconds, theirs.seconds, 15, agreement)
 
 
 def _economy(rng: np.random.Generator) -> dict[str, rival.Array]:

@@ -91,7 +91,10 @@ def product_months(panel: Panel, charge_offs: pl.DataFrame) -> pl.DataFrame:
         .collect()
         for shard in panel.shards
     ]
-    lost = charge_offs.join(panel.loans.select("loan_id", "product").collect(), on="loan_id").drop("loan_id")
+    lost = pl.concat(
+        charge_offs.join(shard.loans.select("loan_id", "product").collect(), on="loan_id")
+        for shard in panel.shards
+    ).drop("loan_id")
     totals = pl.concat([*parts, lost], how="diagonal").group_by(key).agg(pl.all().sum().round(2)).sort(key)
     totals = totals.with_columns(
         net_charge_off_rate=pl.when(c("begin_balance") > 0).then(

@@ -175,7 +175,7 @@ def test_changes_to_code_data_files_and_libraries_are_noticed(run, tmp_path, mon
 
 def test_the_code_that_is_fingerprinted_is_all_of_the_library(monkeypatch):
     read = []
-    monkeypatch.setattr(fingerprints, "_sha256", read.append)
+    monkeypatch.setattr(fingerprints, "_signs", read.append)
     fingerprints.CODE.fingerprint()
     root = Path(graph.__file__).parents[1]
     assert {Path(graph.__file__), root / "report" / "templates" / "page.html"} <= set(read)
