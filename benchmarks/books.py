@@ -25,16 +25,18 @@ def synthetic_book(out: Path, layout: str, rows: int, months: int | None = None)
     return out
 
 
-def monthly_tapes(tapes: Path) -> list[Path]:
-    """Replace a `freddie` book's histories by a tape for each month, earliest first."""
-    for path in sorted(tapes.glob("*perf*")):
+def monthly_tapes(tapes: Path, layout: str) -> list[Path]:
+    """Replace a `freddie` or single-file `fannie` book's histories by a tape for each month, earliest first."""
+    pattern, field = ("*perf*", 1) if layout == "freddie" else ("*.csv", 2)
+    for path in sorted(tapes.glob(pattern)):
         months = defaultdict(list)
         with path.open("rb") as lines:
             for line in lines:
-                months[line.split(b"|", 2)[1].decode()].append(line)
+                months[line.split(b"|", field + 1)[field]].append(line)
         path.unlink()
         for month, found in months.items():
-            with (tapes / f"month-{month}.txt").open("ab") as tape:
+            name = (month if layout == "freddie" else month[2:] + month[:2]).decode()
+            with (tapes / f"month-{name}.txt").open("ab") as tape:
                 tape.writelines(found)
     return sorted(tapes.glob("month-*"))
 

@@ -27,6 +27,7 @@ def kept_open(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
 class OpenEventLog(SqliteEventLogStorage):
     def __init__(self, base_dir: str, inst_data: Any = None) -> None:
         self._engines: dict[str, sqlalchemy.Engine] = {}
+        self._tables: list[str] = []
         super().__init__(base_dir, inst_data)
 
     @classmethod
@@ -39,7 +40,9 @@ class OpenEventLog(SqliteEventLogStorage):
             yield connection
 
     def has_table(self, table_name: str) -> bool:
-        return sqlalchemy.inspect(self._engine("index")).has_table(table_name)
+        if table_name not in self._tables:
+            self._tables = sqlalchemy.inspect(self._engine("index")).get_table_names()
+        return table_name in self._tables
 
     def dispose(self) -> None:
         while self._engines:

@@ -1,28 +1,35 @@
-"""`rollrate.project` with the monthly champion that default settings choose, against the same with the logit."""
+"""The projection step with the monthly champion that default settings choose, and with the logit in its place."""
 
-import warnings
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
-import rollrate
 from benchmarks.harness import Ratio, agree, timed
+from rollrate.models.learning.model import Saved
+from rollrate.settings import load_settings
+from rollrate.steps.cash_flows import projection
+from rollrate.steps.memory import MemoryResults
+from rollrate.steps.models import MONTHLY, monthly
 from rollrate.synthetic import write_book
 
 
 def run(scale: float, scratch: Path) -> Iterator[Ratio]:
-    write_book(scratch, "freddie", loans=max(round(20_000 * scale), 1_000))
-    with warnings.catch_warnings(action="ignore"):
-        # The simulated bands would hide the difference between the models.
-        book = rollrate.read_book(
-            scratch / "tapes", macro=scratch / "macro", settings={"projection.paths": 0}
-        )
-        name = book.table("monthly_model")["model"].item()
-        models = (None, rollrate.TransitionLogit().fit(book))
-        ours, logit = (timed(partial(rollrate.project, book, model), repeats=3) for model in models)
-        live = book.table("loans")["standing"].eq("live").sum()
-    gap = ours.answer.cash_flows["interest"].sum() / logit.answer.cash_flows["interest"].sum() - 1
-    job = f"projection with the default champion, the {name}, {live:,} loans"
-    yield Ratio(
-        job, "the logit's", ours.seconds, logit.seconds, 0.33, agree("interest, as a share,", abs(gap), 0.5)
-    )
+    loans = max(round(20_000 * scale), 1_000)
+    write_book(scratch, "freddie", loans)
+    # The simulated bands would hide the difference between the models.
+    settings = load_settings(scratch / "tapes", projection={"paths": 0})
+    book = MemoryResults("book", scratch / "tapes", scratch / "macro", None, settings)
+    book.build(projection)
+    files = book.build(monthly).files
+    champion, training = MONTHLY.champion.load(files.get), MONTHLY.training.load(files.get)
+    assert champion and training
+
+    def interest(saved: Saved) -> float:
+        files.update(MONTHLY.champion.dump(saved))
+        del book.held[projection.name]
+        return float(book["projection"]["interest"].sum())
+
+    logit = champion.model_copy(update={"name": "logit", "model": training.models["logit"]})
+    ours, theirs = timed(lambda: interest(champion), repeats=3), timed(lambda: interest(logit), repeats=3)
+    agreement = agree("interest, as a share,", abs(ours.answer / theirs.answer - 1), 0.5)
+    job = f"projection with the default champion, the {champion.name}, on a book of {loans:,} loans"
+    yield Ratio(job, "the logit's", ours.seconds, theirs.seconds, 0.33, agreement)

@@ -14,7 +14,7 @@ _MONTHS = 60
 def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     loans = max(round(50_000 * scale), 50)
     write_book(scratch, "freddie", loans, months=_MONTHS + 1)
-    newest = monthly_tapes(scratch / "tapes")[-1]
+    newest = monthly_tapes(scratch / "tapes", "freddie")[-1]
     job = f"a new month on a {_MONTHS}-month book of {loans:,} loans, up to the report"
     waiting = newest.rename(scratch / newest.name)
     both_run(job, 3, scratch / "tapes", scratch / "macro", scratch)

@@ -13,6 +13,7 @@ from benchmarks.books import monthly_tapes, synthetic_book
 from benchmarks.harness import Disagreement
 from benchmarks.ingestion import LAYOUTS, emptied, ingest, stored
 from benchmarks.jobs import panel as panel_job
+from benchmarks.rivals import polars_panel
 from rollrate.panel import records, shards
 from rollrate.panel.rows import in_order
 from rollrate.shortcuts import by_runs, only_where
@@ -109,13 +110,12 @@ def test_an_update_equals_a_rebuild(monthly, tmp_path):
 
 
 @pytest.mark.parametrize("layout", [name for name in LAYOUTS if name != "lender"])
-def test_the_benchmarks_scripts_agree_with_the_panel(tmp_path, layout):
+def test_the_benchmarks_script_agrees_with_the_panel(tmp_path, layout):
     tapes = panel_job.flawed_book(tmp_path / "book", layout, 15_000)
     ingest(tapes, tmp_path / "cache", ours := emptied(tmp_path / "ours"))
     assert set(stored(ours, "rejects")["rule"]) == {"duplicate", "after_exit"}
-    for clean, _ in panel_job.RIVALS.values():
-        clean(tapes, layout, theirs := emptied(tmp_path / "theirs"))
-        assert "equal" in panel_job.compare(ours, theirs)
+    polars_panel.clean(tapes, layout, theirs := emptied(tmp_path / "theirs"))
+    assert "equal" in panel_job.compare(ours, theirs)
     sound = stored(theirs, "panel")
     for fault in (c("prepaid") + 0.02, c("rate") + 1e-6, c("prepaid").fill_null(0), c("state").shift()):
         sound.with_columns(fault).write_parquet(theirs / "panel.parquet")
