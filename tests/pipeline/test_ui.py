@@ -13,6 +13,7 @@ import pytest
 
 from pipelines.instance import open_instance
 from rollrate.storage.home import Home
+from rollrate.storage.manifest import published_book
 from tests.pipeline.homes import descendants, free_ports, is_alive, keeping, wait_for
 from tests.support import browser_page, query, rollrate
 
@@ -102,4 +103,5 @@ def test_a_drop_starts_one_run_and_an_asset_can_be_materialised_in_the_browser(h
             # The page's requests are routed only while Playwright is being called.
             latest, _ = wait_for(lambda: page.wait_for_timeout(500) or finished(2), 300)
         assert latest.is_success
-        assert query(home, "SELECT dagster_run FROM lineage WHERE asset = 'labels'") == [(latest.run_id,)]
+        labels = published_book(home, "drop").steps["labels"]
+        assert (labels.dagster_run, labels.kept_by) == (run.run_id, latest.run_id)
