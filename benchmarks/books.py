@@ -3,6 +3,9 @@
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+
+from rollrate.arguments import Floats
 from rollrate.synthetic import write_book
 from rollrate.synthetic.book import LAYOUTS, Layout
 from rollrate.synthetic.process import simulate
@@ -36,3 +39,11 @@ def monthly_tapes(tapes: Path, layout: str) -> list[Path]:
             with (tapes / f"month-{name}.txt").open("ab") as tape:
                 tape.writelines(found)
     return sorted(tapes.glob("month-*"))
+
+
+def unequal_loans(count: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Exposures, PDs with a mean of 1%, LGDs and correlations."""
+    rng = np.random.default_rng(0)
+    pd = rng.lognormal(0, 1, count)
+    pd = np.minimum(0.01 * pd / pd.mean(), 0.9)
+    return rng.lognormal(12, 0.6, count), pd, rng.uniform(0.1, 0.6, count), np.full(count, 0.15)
