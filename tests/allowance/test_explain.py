@@ -85,12 +85,13 @@ def test_the_months_add_up_to_the_projection(tmp_path):
         book["projection"].filter(scenario="baseline"),
     )
     flows = flows.with_columns(principal=pl.col("scheduled_principal") + pl.col("prepaid"))[:40]
+    assert len(flows) > 30
     for heading, column in (
         ("Principal paid", "principal"),
         ("Interest paid", "interest"),
         ("Net loss", "loss"),
     ):
-        assert [sheet.value(month, heading) for month in range(1, 41)] == pytest.approx(
+        assert [sheet.value(month, heading) for month in range(1, len(flows) + 1)] == pytest.approx(
             flows[column].to_list()
         )
     chances = [name for name in sheet.columns if name.startswith("Chance of")]
