@@ -294,4 +294,4 @@ def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
     assert expected == pytest.approx(balance * 0.005 * 0.2, rel=0.05)
     assert set(flows["assumed"]) == {"speeds, responses, severity, terms"}
     assert set(book["loss_summary"]["assumed"]) == {"pd, lgd, correlation"}
-    assert len(tiles(book)) == 3 and all("Assumed" in tile.detail for tile in tiles(book).values())
+    assert len(tiles(book)) == 4 and all("Assumed" in tile.detail for tile in tiles(book).values())
