@@ -36,7 +36,15 @@ CREDIT_QUALITY = Table(
             "vintage", "text", "One of the last five calendar years, or `prior`, `revolving` or `unknown`."
         ),
     ),
-    (_LOANS, BALANCE, Column("charged_off", "money", "In the cut-off's calendar year, before recoveries.")),
+    (
+        _LOANS,
+        BALANCE,
+        Column(
+            "charged_off",
+            "money",
+            "In the cut-off's calendar year, before any recoveries that the tapes give apart.",
+        ),
+    ),
 )
 ALLOWANCE_BY_STAGE = Table(
     "allowance_by_stage",

@@ -143,30 +143,41 @@ def vintage(product: Experience, _: EclSettings) -> Estimate:
     cells = losses.select(oldest - c("vintage"), year=(c("vintage") - years_ago(c("month"))).clip(0))
     triangle = np.zeros((oldest + 1, oldest + 1))
     np.add.at(triangle, tuple(cells.to_numpy().T), losses["loss"].to_numpy())
-    reserves = chain_ladder(triangle.cumsum(axis=1))
+    lent, owed = np.zeros((2, oldest + 1))
+    places = oldest - whole["vintage"].to_numpy()
+    lent[places], owed[places] = whole["lent"], whole["owed"]
+    developed = chain_ladder(triangle.cumsum(axis=1))
     # A vintage that is gone can lose no more.
-    live = oldest - whole.filter(c("owed") > 0)["vintage"].to_numpy()
-    if not (to_come := float(reserves[live].sum())) > 0:
-        raise TooLittleData("the vintages still open have too few losses to develop")
+    reserves = np.where(np.isnan(developed), _like_older(triangle, lent), developed)[owed > 0]
+    if not (to_come := float(reserves.sum())) > 0:
+        raise TooLittleData("the older vintages lost nothing at the ages that the open ones have ahead")
+    undeveloped = np.isnan(developed[owed > 0]).sum()
     return Estimate(
-        to_come * product.balance / float(whole["owed"].sum()),
-        f"chain ladder on {len(whole)} yearly vintages, the oldest of which is {gone:.0%} run off",
+        to_come * product.balance / owed.sum(),
+        f"chain ladder on {len(whole)} yearly vintages, the oldest of which is {gone:.0%} run off"
+        + (f"; {undeveloped} with no loss to develop take the older ones' rates" if undeveloped else ""),
     )
 
 
 def chain_ladder(cumulative: Floats) -> Floats:
-    """What each row of a square triangle has still to develop. The oldest is first, and has every column."""
+    """What each row of a square triangle has still to develop, or NaN if it has no loss to develop from.
+
+    The oldest row is first, and has every column. A row counts in a year's growth only if it had a loss to grow from.
+    """
     size = len(cumulative)
     latest = np.fliplr(cumulative).diagonal()
-    ultimate = latest.copy()
+    ultimate = np.where(latest > 0, latest, np.nan)
     for year in range(1, size):
-        before, after = cumulative[: size - year, year - 1 : year + 1].sum(axis=0)
-        if before <= 0 < after:
-            raise TooLittleData(
-                f"the older vintages lost nothing by their year {year}, so growth from it is unknown"
-            )
-        ultimate[size - year :] *= after / before if before > 0 else 1.0
+        pairs = cumulative[: size - year, year - 1 : year + 1]
+        before, after = pairs[pairs[:, 0] > 0].sum(axis=0)
+        ultimate[size - year :] *= after / before if before > 0 else np.nan
     return ultimate - latest
+
+
+def _like_older(triangle: Floats, lent: Floats) -> Floats:
+    """What each vintage would lose in the years that it has ahead, at the older ones' loss on each unit lent."""
+    rates = triangle.sum(axis=0) / lent.cumsum()[::-1]
+    return lent * np.append(0, rates[::-1].cumsum()[:-1])
 
 
 def roll_rate(product: Experience, _: EclSettings) -> Estimate:

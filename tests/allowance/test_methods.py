@@ -78,16 +78,19 @@ def test_remaining_life(tmp_path, life, years):
     )
 
 
-def test_vintages(tmp_path):
-    """The oldest lost 100, 300 and 330 by each year's end, the next 200 and 450, and the latest 80."""
-    losses = {2: [100, 200, 30], 1: [200, 250], 0: [80]}
+@pytest.mark.parametrize(
+    ("lost", "to_come"), [([80], 80 * (750 / 300 * 1.1 - 1)), ([], 100 * (450 / 50_200 + 30 / 30_100))]
+)
+def test_vintages(tmp_path, lost, to_come):
+    """The oldest lost 100, 300 and 330 by each year's end, and the next 200 and 450. They lent 30,100 and 20,100."""
+    losses = {2: [100, 200, 30], 1: [200, 250], 0: lost}
     loans = [history(f"open {age}", [0] * (12 * age + 6), balance=100.0) for age in losses]
     for age, amounts in losses.items():
         for year, amount in enumerate(amounts):
             loans.append(
                 history(f"{age} {year}", [0] * (12 * year + 2), end=12 * (year - age) - 4, loss=float(amount))
             )
-    expected = 450 * 0.1 + 80 * (750 / 300 * 1.1 - 1)
+    expected = 450 * 0.1 + to_come
     assert methods(book_of(tmp_path, *loans, assumptions=STILL))["vintage"] == pytest.approx(expected)
 
 
