@@ -24,6 +24,7 @@ _TERMS = ("origination_month", "maturity_month", "repayment", "rate", "instalmen
 @dataclass(frozen=True)
 class Explanation:
     cut_off: date
+    synthetic: bool
     loan: dict[str, Any]
     """Its row of `allowance`."""
     history: pl.DataFrame
@@ -78,6 +79,7 @@ def explain(
     read = dict.fromkeys((*_TERMS, *own.transitions.design.inputs, *own.severity.design.inputs))
     return Explanation(
         cut_off=panel.facts.cut_off,
+        synthetic=panel.facts.synthetic,
         loan=loan,
         history=shard.rows.filter(loan_id=loan_id).select(_HISTORY).collect(),
         inputs={name: described[name][0] for name in read if name in described.columns and name != "state"},

@@ -18,7 +18,8 @@ _FORMATS = {"money": "#,##0.00", "fraction": "0.0000%", "number": "0.000000"}
 _RESULTS_ROW = TERMS_ROW + 3
 _GUIDE = (
     "Blue figures are inputs, and black ones are formulas. Each scenario's sheet follows the loan month by month. "
-    "Its chances of each move, its severity and its schedule come from the models and the contract."
+    "Its chances of each move, its severity and its schedule come from the models and the contract. "
+    "The chance of prepaid includes that of paying off at maturity."
 )
 
 
@@ -58,7 +59,7 @@ class _Writer(SheetWriter):
         sheet, loan = self.sheet("Allowance", {"Item": 34, "Value": 18}), explained.loan
         sheet.set_column(2, 4, 18)
         about = {
-            "Book": book,
+            "Book": book + " (synthetic)" * explained.synthetic,
             "Loan": loan["loan_id"],
             "Product": loan["product"],
             "Cut-off": show(explained.cut_off),

@@ -1,5 +1,6 @@
 """The roll-forward and its causes. Each cause is brought about alone, and must show alone."""
 
+import pickle
 from datetime import date
 
 import polars as pl
@@ -72,6 +73,15 @@ def test_settings_and_adjustments(tmp_path, change):
     found = causes(book)
     assert set(found) == {"exits_and_payments", "settings_and_adjustments"}
     assert found["settings_and_adjustments"] == pytest.approx(lines(book)["closing"] - unchanged)
+
+
+def test_the_revaluations_can_be_sent_to_workers(tmp_path, monkeypatch):
+    def sent(calls):
+        return (pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(call))())) for call in calls)
+
+    monkeypatch.setattr("rollrate.steps.memory.in_turn", sent)
+    _, book = after_a_close(tmp_path, [STEADY], assumptions=SPEEDS)
+    assert set(causes(book)) == {"exits_and_payments"}
 
 
 def test_a_plain_methods_new_rate_is_a_change_of_model(tmp_path):
