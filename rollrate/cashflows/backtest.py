@@ -32,7 +32,7 @@ from rollrate.models.chains.homogeneity import observed_states
 from rollrate.models.learning.by_product import part_of
 from rollrate.models.learning.model import Model
 from rollrate.models.learning.origins import Origin, fitted_at, with_choice
-from rollrate.models.learning.rates import Rates
+from rollrate.models.transition.logit import is_matrix
 from rollrate.models.transition.task import TransitionTask
 from rollrate.months import shift_month
 from rollrate.notes import collect_notes, note
@@ -154,7 +154,7 @@ def _from_origin(
     products, markets = {}, {"forecast": then, "hindsight": market} | ({"matrix": then} if model else {})
     for product, evidence, usual, found in survey(panel, portfolio, moves, conditions, settings):
         own = matrix = transitions_of(None, "", evidence)
-        if model and not isinstance(part := part_of(model, product), Rates):
+        if model and not is_matrix(part := part_of(model, product)):
             own = transitions_of(part, f"the monthly {name}", evidence)
         early = found[PART_PREPAYMENTS].value if PART_PREPAYMENTS in found else 0.0
         transitions = {"forecast": own, "hindsight": own, "matrix": matrix}

@@ -21,10 +21,9 @@ from rollrate.macro.market import Market
 from rollrate.macro.scenario import place_of
 from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.model import Floats, Model, Saved
-from rollrate.models.learning.rates import Rates
 from rollrate.models.reference.levels import WORSE, Levels, blend
 from rollrate.models.reference.response import Response, shares, transition_response
-from rollrate.models.transition.logit import levelled
+from rollrate.models.transition.logit import is_matrix, levelled
 from rollrate.notes import note
 from rollrate.panel.panel import Facts
 from rollrate.panel.states import LIVE
@@ -73,7 +72,7 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
     if settings.assumptions.speeds:
         return _marked(from_speeds(settings.assumptions, evidence.response), evidence)
     # A champion matrix counts the training loans alone. The whole book's is the same model on more of them.
-    if champion and not isinstance(champion.model, Rates):
+    if champion and (not is_matrix(champion.model) or "monthly" in settings.registry.pin):
         version = f", version {champion.version}" if champion.version else ""
         transitions = transitions_of(champion.model, f"the monthly {champion.name}{version}", evidence)
         if evidence.response.design.terms and not set(champion.model.inputs) & set(reference_features()):
@@ -82,9 +81,6 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
                 f"The monthly {champion.name}{version} was fitted without the reference, so it responds to the "
                 "economy only as far as its own history did. Retrain it, and remove any registry.pin.",
             )
-    elif champion and isinstance(champion.model, Rates) and "monthly" in settings.registry.pin:
-        pinned = evidence._replace(counts=champion.model.table * counts.sum(axis=1, keepdims=True))
-        transitions = transitions_of(None, f"the monthly matrix, version {champion.version}", pinned)
     else:
         transitions = transitions_of(None, "", evidence)
         why = "No monthly model clearly beats the matrix" if champion else "There is no monthly model"
@@ -115,13 +111,13 @@ def transitions_of(model: Model | None, source: str, evidence: Evidence) -> Tran
     levels, step, name = evidence.levels, evidence.facts.step, evidence.name
     taken = shares(transition_probabilities(levels.counts), step)
     matrix = levelled(evidence.conditions, levels, evidence.response, taken)
-    if model is None or isinstance(model, Rates):
+    if model is None:
         own = (
             f"the {name}'s transition matrix"
             if evidence.counts.any()
             else "the reference's transition matrix"
         )
-        source = (source or own) + (f", applied every {step} months" if step > 1 else "")
+        source = own + (f", applied every {step} months" if step > 1 else "")
         return _marked(from_model(matrix, source, step), evidence)
     doubted = {state: reason for state in _MISSED if (reason := _doubt(model, state, evidence))}
     for reason in dict.fromkeys(doubted.values()):

@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 from rollrate.models.learning.design import Design
 from rollrate.models.learning.model import Floats, Model, softmax
 from rollrate.models.learning.network import Classifier, Network, log_chances
+from rollrate.models.learning.origins import gain_and_error
 from rollrate.models.learning.rates import Rates, outcome_totals, state_codes
 from rollrate.models.learning.task import LEAST_PROBABILITY, Split
 from rollrate.settings.models import NetworkSettings
@@ -18,6 +19,8 @@ from rollrate.settings.models import NetworkSettings
 C = TypeVar("C", bound=Classifier)
 # The log odds of a move that was never seen.
 _NEVER = -30.0
+# In standard errors. The validation loans also stopped the training, so they flatter it.
+_LUCK = 2
 
 
 def base_offsets(split: Split, outcomes: Sequence[str]) -> Floats:
@@ -81,16 +84,22 @@ def calibrate(model: C, split: Split, levelled: bool = False) -> C:
     states, outcome, weights = state_codes(rows), rows["outcome"].to_numpy(), rows["weight"].to_numpy()
     held, base = slice(len(split.validation)), log_chances(model.base, rows)
 
-    def validation_loss(temperature: float) -> float:
+    def losses(temperature: float) -> Floats:
         predicted = softmax(scores[held] / temperature + model.offsets[states[held]] + base[held])
         chances = np.take_along_axis(predicted, outcome[held, None], 1)[:, 0]
-        return -float(np.average(np.log(chances.clip(LEAST_PROBABILITY)), weights=weights[held]))
+        return -np.log(chances.clip(LEAST_PROBABILITY))
+
+    def validation_loss(temperature: float) -> float:
+        return float(np.average(losses(temperature), weights=weights[held]))
 
     temperature = float(
         minimize_scalar(validation_loss, bounds=(0.7, 10), method="bounded", options={"xatol": 0.01}).x
     )
     observed, offsets = outcome_totals(rows, len(model.outcomes)), model.offsets.copy()
     if levelled:
+        # A correction that luck could explain is dropped, and a clearer one fades in, so no seed tips a result.
+        gain, error = gain_and_error(split.validation, "loan_id", losses(temperature), losses(np.inf))
+        temperature /= max(1 - (_LUCK * error / gain) ** 2 if gain > 0 else 0, 1e-9)
         observed = np.array(
             [weights[states == state] @ np.exp(base[states == state]) for state in range(len(observed))]
         )

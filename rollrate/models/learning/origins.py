@@ -14,6 +14,7 @@ from rollrate.models.learning.task import Task
 from rollrate.months import shift_month
 
 c = pl.col
+_ROUNDING = 1e-6
 
 
 class Origin(Data):
@@ -38,7 +39,7 @@ class Comparison(Data):
 
     @property
     def wins(self) -> bool:
-        return self.gain > self.error
+        return self.gain > max(self.error, _ROUNDING)
 
 
 def fitted_at(task: Task, month: date, names: Iterable[str]) -> Origin:
@@ -88,7 +89,7 @@ def compare(
         used = shared or [len(windows) - 1]
         rows = pl.concat(windows[place][1].select(task.unit, "month", "weight") for place in used)
         new, old = (np.concatenate([losses(place, each) for place in used]) for each in (name, best))
-        gain, error = _gain(rows, task.unit, new, old)
+        gain, error = gain_and_error(rows, task.unit, new, old)
         found.append(Comparison(model=name, rival=best, later=bool(shared), gain=gain, error=error))
         best = name if found[-1].wins else best
     return found
@@ -98,8 +99,8 @@ def winner(models: Mapping[str, Model], comparisons: Sequence[Comparison]) -> st
     return next((each.model for each in reversed(comparisons) if each.wins), next(iter(models)))
 
 
-def _gain(rows: pl.DataFrame, unit: str, new: Floats, old: Floats) -> tuple[float, float]:
-    """Rows of one loan go together, and so do those of one quarter. The error is the greater that either gives."""
+def gain_and_error(rows: pl.DataFrame, unit: str, new: Floats, old: Floats) -> tuple[float, float]:
+    """The share by which the loss falls, and its standard error: by loan or by quarter, whichever is greater."""
     weights = rows["weight"].to_numpy()
     total, mean = max(float(weights @ old), 1e-300), np.average(old - new, weights=weights)
     rows = rows.with_columns(c("month").dt.truncate("1q"), excess=pl.Series(weights * (old - new - mean)))

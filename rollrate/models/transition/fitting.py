@@ -19,7 +19,7 @@ from rollrate.models.learning.measures import auc
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.rates import outcome_totals
 from rollrate.models.learning.task import Split
-from rollrate.models.reference.levels import blend
+from rollrate.models.reference.levels import Levels, blend
 from rollrate.models.reference.response import Response, shares, transition_response
 from rollrate.models.solvers.blas import one_thread
 from rollrate.models.solvers.lasso import LassoFit, lasso_path
@@ -47,24 +47,30 @@ class _Pair(NamedTuple):
     offset: Floats
 
 
-def fit_monthly_logit(split: Split) -> MonthlyLogit:
-    known = [
-        name
-        for name in (*split.fields, *reference_features())
-        if name in split.train and split.train[name].count()
-    ]
+def _borrowed(split: Split) -> tuple[pl.DataFrame, Levels, Response, Floats]:
+    """The rows that levels are set on, those levels, the response, and each move's shares of it."""
     seen = pl.concat([split.train, split.validation])
-    own = outcome_totals(seen, len(CHAIN))
+    known = [name for name in (*split.fields, *reference_features()) if name in seen and seen[name].count()]
+    own = outcome_totals(seen, len(CHAIN)) + (0 if split.borrowed is None else split.borrowed)
+    levels = blend(own, split.lending, split.settings)
     response = transition_response(split.settings.reference.of(split.lending), own, known)
+    return seen, levels, response, shares(transition_probabilities(levels.counts))
+
+
+def fit_matrix(split: Split) -> MonthlyLogit:
+    """As a projection would use it, so that the other models are set against what they would replace."""
+    return levelled(*split.once(_borrowed))
+
+
+def fit_monthly_logit(split: Split) -> MonthlyLogit:
+    seen, levels, response, taken = split.once(_borrowed)
     offered = candidates(split, response)
     if not offered.design.terms:
         raise TooLittleData("no input varies between loans")
-    levels = blend(own + (0 if split.borrowed is None else split.borrowed), split.lending, split.settings)
-    taken = shares(transition_probabilities(levels.counts))
     fitted, reference, reasons = {}, [], []
     for start in range(len(LIVE)):
         common = []
-        for end in np.argsort(-own[start], kind="stable").tolist():
+        for end in np.argsort(-levels.own[start], kind="stable").tolist():
             try:
                 split.require_events(
                     (c("state") == LIVE[start]) & (c("outcome") == end),
@@ -118,7 +124,7 @@ def _fit_transition(split: Split, offered: Candidates, move: tuple[int, int, int
 
     One path alone must choose between shrinking the real effects and letting noise in.
     """
-    lower, upper = offered.bounds(*move[1:], share)
+    lower, upper = offered.bounds(*move, share)
     free = np.flatnonzero(lower < upper)
     design, lower, upper = offered.design.keep(free), lower[free], upper[free]
     own, held = (

@@ -11,7 +11,7 @@ import polars as pl
 
 from rollrate.models.learning.design import Design
 from rollrate.models.learning.model import Array, Data, Floats, Model, softmax
-from rollrate.models.learning.rates import state_codes
+from rollrate.models.learning.rates import Rates, state_codes
 from rollrate.models.reference.levels import Levels
 from rollrate.models.reference.response import Response
 from rollrate.models.solvers.blas import one_thread
@@ -111,6 +111,11 @@ class MonthlyLogit(Model):
             }
             moves.append(move.model_copy(update=changes))
         return self.model_copy(update={"moves": moves})
+
+
+def is_matrix(model: Model) -> bool:
+    """Whether it has no inputs of its own."""
+    return isinstance(model, Rates) or (isinstance(model, MonthlyLogit) and not model.design.terms)
 
 
 def levelled(

@@ -16,10 +16,10 @@ from rollrate.models.learning.by_product import fit_each_product
 from rollrate.models.learning.classify import fit_network
 from rollrate.models.learning.design import Design, levels, plain_terms, usable
 from rollrate.models.learning.model import Model
-from rollrate.models.learning.rates import Rates
 from rollrate.models.learning.signs import unsigned
 from rollrate.models.learning.task import Split, Task
-from rollrate.models.transition.fitting import fit_monthly_logit
+from rollrate.models.transition.fitting import fit_matrix, fit_monthly_logit
+from rollrate.models.transition.terms import SHOW_ARREARS
 from rollrate.panel.panel import Panel
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.products import lending_class
@@ -30,22 +30,18 @@ c = pl.col
 _STAYS_PER_MOVE = 5
 
 
-def fit_matrix(split: Split) -> Model:
-    return Rates.fit(split.train, CHAIN, split.borrowed)
-
-
 def fit_logit(split: Split) -> Model:
     return split.once(fit_monthly_logit)
 
 
 def fit_monthly_network(split: Split) -> Model:
-    """It corrects the logit, from the inputs that have no sign and that no scenario moves."""
+    """It corrects the logit, from the inputs that have no sign, that no scenario moves, and that show no arrears."""
     for end in ("dpd30", "prepaid"):
         split.require_events(
-            (c("state") == "current") & (c("outcome") == CHAIN.index(end)), f"moved from current to {end}"
+            (c("state") == "current") & (c("outcome") == CHAIN.index(end)), f"barred from current to {end}"
         )
-    rows, moved = split.train, moved_by(*MEASURES)
-    fields = usable(rows, (field for field in unsigned(split.fields) if field not in moved))
+    rows, barred = split.train, (*moved_by(*MEASURES), *SHOW_ARREARS)
+    fields = usable(rows, (field for field in unsigned(split.fields) if field not in barred))
     design = Design.fit(rows, [*levels(rows, "state"), *plain_terms(rows, fields)], standardise=False)
     if not design.terms:
         raise TooLittleData("no input is left for it")

@@ -32,6 +32,8 @@ _OF_THE_TIMES = (
     *("unemployment", "house_price_change"),
     *("estimated_unemployment", "unemployment_change", "house_price_growth"),
 )
+SHOW_ARREARS = ("balance", "balance_repaid", "headroom")
+"""Beside its age, these tell how many payments a late loan has missed. A projection cannot follow that."""
 _SHARP_RISE, _SHARP_FALL, _LEAST_MONTHS = 0.015, -0.05, 6
 
 
@@ -41,13 +43,15 @@ class Candidates(NamedTuple):
     weakens: dict[int, int]
     """For each term that can only take back some of the response, the response's term."""
 
-    def bounds(self, end: int, stay: int, share: Floats) -> tuple[Floats, Floats]:
-        """The least and greatest coefficients in the move to `end`, which takes this `share` of the responses."""
+    def bounds(self, start: int, end: int, stay: int, share: Floats) -> tuple[Floats, Floats]:
+        """The least and greatest coefficients in a move, which takes this `share` of the responses."""
         lower, upper = sign_bounds(self.design, WORSE[stay, end])
         borrowed = self.response.weights @ share
         for place, term in enumerate(self.design.terms):
             if place in self.weakens:
                 lower[place], upper[place] = sorted((0, -borrowed[self.weakens[place]] * term.scale))
+            elif start and term.field in SHOW_ARREARS:
+                lower[place] = upper[place] = 0
             elif term.field in moved_by("mortgage_rate") and term.form != "missing":
                 # A high coupon marks a risky borrower, but a fall in market rates does not make one.
                 lower[place], upper[place] = 0, np.inf if CHAIN[end] == "prepaid" else 0
