@@ -11,6 +11,7 @@ from rollrate.capital.stratified import StratifiedLosses
 from rollrate.capital.vasicek import portfolio_var
 from rollrate.cashflows.contracts import UsualTerms, with_contract
 from rollrate.cashflows.engine import FLOWS, project
+from rollrate.cashflows.habits import balloon_failure, conversion_factor
 from rollrate.cashflows.recoveries import completed, recovery_curve
 from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import from_counts
@@ -23,7 +24,7 @@ from rollrate.report.sections.products import SECTION
 from rollrate.synthetic import write_book
 from tests.risk.books import NOW, contracts, loan, write_tape
 from tests.risk.test_engines import MATRIX, PAYS, level_payment
-from tests.support import book_in, sample
+from tests.support import book_in, given, sample
 
 pytestmark = pytest.mark.xdist_group("risk")
 c = pl.col
@@ -119,6 +120,34 @@ def test_indexes_are_known_by_their_usual_names():
     assert pl.select(index_named(pl.lit(pl.Series(list(names))))).to_series().to_list() == list(
         names.values()
     )
+
+
+def test_the_conversion_factor_is_what_defaulters_drew_over_what_they_could_have(tmp_path):
+    """Ten lines go from 400 to 700 of 1,000, and two from 0 to 2,000 of 2,000."""
+    rows = [
+        loan(f"n{number}", then if back > 3 else now, left=None, age=30, month=shift_month(NOW, -back))
+        | {"months_late": max(3 - back, 0), "max_balance": limit}
+        for number, (then, now, limit) in enumerate(
+            [(400.0, 700.0, 1000.0)] * 10 + [(0.0, 2000.0, 2000.0)] * 2
+        )
+        for back in range(14)
+    ]
+    book = write_tape(tmp_path, rows, products={"cards": {"class": "card"}})
+    found = conversion_factor(given(book, "panel"), "cards", book.settings)
+    assert (found.value, found.basis.kind) == (pytest.approx(7_000 / 10_000), "observed")
+
+
+def test_the_chance_that_a_balloon_fails_is_the_share_that_went_unpaid(tmp_path):
+    rows = []
+    for number in range(25):
+        months = [
+            loan(f"n{number}", kind="interest_only", left=-4, age=30, month=shift_month(NOW, -back))
+            for back in range(6, -1, -1)
+        ]
+        rows += months if number < 5 else [*months[:2], months[2] | {"balance": 0.0, "exit": "prepaid"}]
+    book = write_tape(tmp_path, rows)
+    found = balloon_failure(given(book, "panel"), "mortgage", NOW, book.settings)
+    assert (found.value, found.basis.kind) == (0.2, "observed")
 
 
 def test_frye_and_jacobs_give_the_values_in_matlabs_manual():

@@ -20,7 +20,8 @@ def _blocks(book: Results) -> Iterator[Block]:
     if champion is None:
         return
     yield Text(
-        "These models give the chance of each state next month. Their simplest rival is the matrix, with the reference's response."
+        "These models give the chance of each state next month. Their simplest rival is the matrix, "
+        "with the reference's response."
     )
     every = "_current" if book.facts.reconstructed else ""
     yield common.score_grid(
