@@ -4,11 +4,10 @@ import polars as pl
 
 from resources.closes import write_close
 from rollrate.months import shift_month
-from rollrate.settings import Settings
 from tests.risk.books import NOW, loan, write_tape
 
 SPEEDS = {"cpr": 0.06, "cdr": 0.02, "severity": 0.3}
-OWN_RATES = {"reference": {"levels": False, "slopes": False}} if "reference" in Settings.model_fields else {}
+OWN_RATES = {"reference": {"levels": False, "slopes": False}}
 
 
 def history(name, lates, end=0, balance=10_000.0, loss=None, **terms):
