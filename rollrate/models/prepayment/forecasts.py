@@ -23,7 +23,7 @@ def forecasts(
         note("info", "No loan is live at the cut-off, so no pool is forecast beyond it. Set as_of for that.")
     for sample, rows, fitted in (
         ("test", history.filter(sample="test").collect(), models),
-        ("out_of_time", history.filter(c("month") > cut).collect(), out_of_time),
+        ("out_of_time", history.filter(c("month") > cut, c("sample") != "validation").collect(), out_of_time),
         ("latest", latest, models),
     ):
         for name, model in fitted.items():

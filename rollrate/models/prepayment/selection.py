@@ -39,8 +39,18 @@ class _Stop(NamedTuple):
 
 
 def select_inputs(split: Split, design: Design, prior: Prior) -> Selection:
+    """Of each seed's selection, the one that differs least from the others. One path alone is largely luck."""
+    first = split.settings.seed
+    seeds = range(first, first + split.settings.pools.regression.ensemble)
+    found = [_select(split, Trainer("smm", design, prior), seed) for seed in seeds]
+    inputs = [set(input_groups(each.design)) for each in found]
+    ranks = [(sum(len(own ^ other) for other in inputs), len(own)) for own in inputs]
+    return found[ranks.index(min(ranks))]
+
+
+def _select(split: Split, trainer: Trainer, seed: int) -> Selection:
     """The fewest inputs on the path whose validation loss is within one standard error of the least."""
-    stops = list(_path(split, Trainer("smm", design, prior)))
+    stops = list(_path(split, trainer, seed))
     weights = split.validation["weight"].to_numpy() / split.validation["weight"].sum()
     judged = [(stop, stop.losses) for stop in stops if stop.losses is not None]
     best = min((losses for _, losses in judged), key=lambda losses: float(weights @ losses))
@@ -57,13 +67,13 @@ def select_inputs(split: Split, design: Design, prior: Prior) -> Selection:
     return Selection(chosen.design, path)
 
 
-def _path(split: Split, trainer: Trainer) -> Iterator[_Stop]:
+def _path(split: Split, trainer: Trainer, seed: int) -> Iterator[_Stop]:
     """Raise the penalty step by step, and drop the inputs that reach zero.
 
     A penalty also shrinks the inputs that it keeps, so they are judged by a refit without it.
     """
     settings = split.settings.pools.regression.model_copy(update={"l1": 0.0, "patience": _REFIT_PATIENCE})
-    design, seed, random = trainer.design, split.settings.seed, np.random.default_rng(split.settings.seed)
+    design, random = trainer.design, np.random.default_rng(seed)
     training, validation = trainer.arrays(split.train), trainer.arrays(split.validation)
     few = _some(training, random.permutation(len(split.train))[:_REFIT_ROWS])
 
