@@ -6,9 +6,11 @@ from typing import Any
 import dagster as dg
 import polars as pl
 
+from assets.headlines import headline_figures
+from resources.links import report_url
 from resources.stored_step import StoredStep
+from rollrate.report.page import REPORT_FILE, SUMMARY_FILE
 from rollrate.steps.graph import needs
-from rollrate.steps.report import REPORT_FILE
 from rollrate.steps.step import Step
 from rollrate.storage.manifest import Entry
 from rollrate.storage.results import scan_part
@@ -37,12 +39,15 @@ def result_metadata(table: Table, entry: Entry, step: StoredStep) -> dict[str, A
     if stored.rows:
         head = scan_part(step.store.root / stored.parts[0]).head(_PREVIEW_ROWS).collect()
         metadata["preview"] = dg.MetadataValue.md(_markdown(head[:, :_PREVIEW_COLUMNS]))
+        metadata |= headline_figures(table.name, (step.store.root / part for part in stored.parts))
     for kind in sorted({note.kind for note in entry.notes}):
         metadata[kind] = " ".join(note.text for note in entry.notes if note.kind == kind)
     for number, url in enumerate(step.links):
         metadata[f"mlflow_run{f'_{number + 1}' if number else ''}"] = dg.MetadataValue.url(url)
     if REPORT_FILE in entry.saved:
         metadata["report"] = dg.MetadataValue.path(step.store.home.report(step.store.book))
+        for name, file in (("open_summary", SUMMARY_FILE), ("open_report", REPORT_FILE)):
+            metadata[name] = dg.MetadataValue.url(report_url(step.store.home, step.store.book, file))
     return metadata
 
 

@@ -169,8 +169,11 @@ def ui(
     mlflow_port: Annotated[int, typer.Option(min=1, max=65535, help=f"MLflow's port. {_USUAL_PORT}")] = 5000,
     home: HomeOption = None,
     on_failure: OnFailureOption = None,
+    reports_port: Annotated[
+        int, typer.Option(min=1, max=65535, help=f"The reports' port. {_USUAL_PORT}")
+    ] = 3100,
 ) -> None:
-    """Start Dagster, with the inbox sensor and the monthly schedule, and MLflow's UI."""
+    """Serve the reports, Dagster with the inbox sensor and the monthly schedule, and MLflow's UI."""
     from pipelines.alerts import alerting
     from pipelines.ui import serve
     from rollrate.storage.home import Home
@@ -181,9 +184,8 @@ def ui(
 
     place = Home.locate(home)
     with alerting(on_failure, place, "", "`rollrate ui` failed."):
-        serve(
-            place, {"dagster": given("port", port), "mlflow": given("mlflow_port", mlflow_port)}, on_failure
-        )
+        ports = {"dagster": given("port", port), "mlflow": given("mlflow_port", mlflow_port)}
+        serve(place, ports | {"reports": given("reports_port", reports_port)}, on_failure)
 
 
 @app.command()

@@ -47,7 +47,6 @@ def run_demo(home: Home) -> None:
             run_book(home, book.name, "roll_forward", as_of=book.earlier, **folders)
             close_period(home, book.name, "Closed by the demo.")
         run_book(home, book.name, None, **folders)
-    for book in BOOKS:
         print_summary(home, book.name)
     warn_of_troubles(home, [book.name for book in BOOKS])
 

@@ -10,14 +10,18 @@ import polars as pl
 
 from pipelines.status import warn_of_troubles
 from resources.closes import closed_period
-from rollrate.allowance.ecl import STANDARD_NAMES
+from rollrate.allowance.provision import PROVISION
+from rollrate.allowance.roll_forward import ROLL_FORWARD
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.errors import InputError
 from rollrate.macro.series import MACRO
 from rollrate.panel.panel import Facts
 from rollrate.panel.tables import BOOK_FACTS
-from rollrate.report.blocks import Tile
-from rollrate.report.page import headline
+from rollrate.report.blocks import WITHHELD, Tile
+from rollrate.report.formats import money_unit
+from rollrate.report.page import SUMMARY_FILE, headline
+from rollrate.report.summary import summary_grids
+from rollrate.report.summary.allowance import allowance_grid, roll_forward_grids
 from rollrate.report.workbook import SHEET_ROWS, workbook
 from rollrate.settings import Settings
 from rollrate.settings.base import flatten
@@ -33,6 +37,11 @@ from rollrate.tables import Column, Table
 _GROUPS = (
     *("cash_flows", "allowance", "losses", "economy", "segments", "transitions", "models"),
     *("labels", "features", "pools", "panel", "tapes"),
+)
+_FOR_THE_ACCOUNTS = (
+    *("allowance_summary", "roll_forward", "provision", "allowance_adjustments", "allowance_range"),
+    *("allowance_methods", "ageing", "credit_quality", "allowance_by_stage", "allowance", "charge_offs"),
+    *("restatements", "departures", "products", "product_months"),
 )
 _INPUT_SERIES = ("macro", "scenario_paths")
 _SETTINGS = Table(
@@ -59,10 +68,17 @@ def export_book(home: Home, name: str, file: Path) -> None:
         for table in step.tables
         if step.group == group and manifest.step_of(table.name)
     ]
+    first = {table: place for place, table in enumerate(_FOR_THE_ACCOUNTS)}
+    tables.sort(key=lambda table: first.get(table.name, len(first)))
     left_out = {table.name: reason for table in tables if (reason := _reason(book, table))}
-    tiles = headline(book) if "report" in fresh.steps else []
+    # Results from before there was a summary lack some of its tables, and give their headlines instead.
+    reported = fresh.steps.get("report")
+    grids = list(summary_grids(book)) if reported and SUMMARY_FILE in reported.saved else []
+    tiles = [tile for tile in headline(book) if not grids or tile.value == WITHHELD] if reported else []
     notes = notes_of(fresh, troubles)
-    write_workbook(file, name, lambda: workbook(name, book.facts, book.read, tables, left_out, tiles, notes))
+    write_workbook(
+        file, name, lambda: workbook(name, book.facts, book.read, tables, left_out, tiles, grids, notes)
+    )
     for reason in (_STALE, _TOO_LONG):
         if names := [table for table, given in left_out.items() if given == reason]:
             print(f"warning: Left out: {', '.join(names)}. {reason}", file=sys.stderr)
@@ -93,17 +109,15 @@ def export_period(home: Home, name: str, file: Path, period: date) -> None:
         Tile(
             "Closed", f"{close.closed.at:%Y-%m-%d %H:%M} UTC", f"By {close.closed.by}. {close.closed.reason}"
         ),
-        *(
-            Tile(
-                f"Allowance, {STANDARD_NAMES[each]}",
-                f"{summary.filter(standard=each)['allowance'].sum():,.2f}",
-            )
-            for each in Settings(**close.settings).ecl.leading
-        ),
     ]
+    standards, unit = Settings(**close.settings).ecl.leading, money_unit(facts.currency)
+    grids = [allowance_grid(summary, each, unit) for each in standards]
+    grids += roll_forward_grids(frames[ROLL_FORWARD], frames[PROVISION], standards, unit)
     notes = close.read(NOTES)
     write_workbook(
-        file, name, lambda: workbook(name, facts, frames.__getitem__, list(frames), left_out, tiles, notes)
+        file,
+        name,
+        lambda: workbook(name, facts, frames.__getitem__, list(frames), left_out, tiles, grids, notes),
     )
     if names := [table for table, reason in left_out.items() if reason == _TOO_LONG]:
         print(f"warning: Left out: {', '.join(names)}. {_TOO_LONG}", file=sys.stderr)

@@ -5,6 +5,7 @@ from typing import Any
 
 import dagster as dg
 from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from pipelines.definitions import defs
@@ -22,11 +23,18 @@ from rollrate.storage.home import Home
 
 
 class _Display:
-    """Keeps a line for each finished step, and a spinner on the present one."""
+    """At a terminal, a bar that ends with the run. In a log, a line for each finished step."""
 
     def __init__(self, console: Console, book: str, steps: int) -> None:
         self.console, self.book, self.steps = console, book, steps
-        self.status = console.status("starting")
+        columns = (
+            BarColumn(24),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
+        self.bar = Progress(*columns, console=console, transient=True, disable=not console.is_interactive)
+        self.task = self.bar.add_task(f"{book}: starting", total=steps)
         self.stage, self.number, self.started = "", 0, time.monotonic()
         self.kept = False
 
@@ -37,10 +45,12 @@ class _Display:
         self.kept = text == UNCHANGED
         if not stage:
             self.console.print(Text(text))
-        self.status.update(Text(f"{self.book} {self.number}/{self.steps} {stage} {text}"))
+        self.bar.update(
+            self.task, completed=max(self.number - 1, 0), description=f"{self.book}: {stage} {text}"
+        )
 
     def finish_step(self) -> None:
-        if self.stage:
+        if self.stage and not self.console.is_interactive:
             took = UNCHANGED if self.kept else f"{time.monotonic() - self.started:.1f} s"
             self.console.print(Text(f"{self.book} {self.number}/{self.steps} {self.stage} ({took})", "dim"))
 
@@ -51,7 +61,7 @@ def run_book(home: Home, book: str, until: str | None = None, **files: object) -
     selection = [dg.AssetKey(table.name) for step in steps for table in step.tables] if until else None
     config = files_config(**files) | {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
     display = _Display(Console(stderr=True), book, len(steps))
-    with display.status, listen(display), open_instance(home, for_run=True) as instance:
+    with display.bar, listen(display), open_instance(home, for_run=True) as instance:
         instance.add_dynamic_partitions(str(BOOKS.name), [book])
         options: dict[str, Any] = {"instance": instance, "run_config": config, "asset_selection": selection}
         result: dg.JobExecutionResult | dg.ExecuteInProcessResult

@@ -49,7 +49,7 @@ def print_status(home: Home) -> None:
         state, remark = ("failed", "") if failure else _state(home, book, manifest, folders.get(book))
         times = [at for at in (manifest.built_at, failure and failure.at) if isinstance(at, datetime)]
         last = f"{max(times):%Y-%m-%d %H:%M}" if times else "never"
-        cut_off, allowance, caveat = _figures(StoredResults(home, book, manifest))
+        cut_off, allowance, caveat = figures_of(StoredResults(home, book, manifest))
         closed = next((f"{close.period:%Y-%m}" for close in reversed(standing_closes(home, book))), "-")
         cells = (book, cut_off, allowance, closed, last)
         running = home.is_locked(book)
@@ -87,7 +87,7 @@ def _state(home: Home, book: str, manifest: Manifest, inbox: Path | None) -> tup
     return "behind" if troubles(home, book) else "ok", ""
 
 
-def _figures(results: StoredResults) -> tuple[str, str, str]:
+def figures_of(results: StoredResults) -> tuple[str, str, str]:
     """The cut-off, the allowance, and what qualifies that. A figure that is missing or out of date is a dash."""
     cut_off = "-"
     with suppress(InputError):

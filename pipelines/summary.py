@@ -5,13 +5,15 @@ from rich.table import Table
 from rich.text import Text
 
 from rollrate.panel.tables import REJECTS
+from rollrate.report.cautions import cautions
 from rollrate.report.page import headline
 from rollrate.steps.graph import STEP_OF
 from rollrate.storage.home import Home
 from rollrate.storage.manifest import published_book
 from rollrate.storage.results import StoredResults
 
-_STYLES = {"warning": "red", "assumed": "yellow", "skipped": "cyan"}
+_STYLES = {"warning": "red", "assumed": "yellow"}
+_MOST_WARNINGS = 5
 
 
 def _rejected(book: StoredResults) -> str:
@@ -39,10 +41,19 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
         for tile in headline(book):
             figures.add_row(Text(tile.label), Text(tile.value, justify="right"), Text(tile.detail, "dim"))
         console.print(figures, soft_wrap=False)
-    for step, entry in steps.items():
-        for kind, text in entry.notes if step not in stale else ():
-            if kind in _STYLES:
-                console.print(Text.assemble((f"  {kind}: ", _STYLES[kind]), text))
+    warnings = [note for group in cautions(book) for note in group]
+    for kind, text in warnings[:_MOST_WARNINGS]:
+        console.print(Text.assemble((f"  {kind}: ", _STYLES[kind]), text))
+    fresh = [entry for step, entry in steps.items() if step not in stale]
+    skipped = [note.text for entry in fresh for note in entry.notes if note.kind == "skipped"]
+    counts = {
+        "more warnings and assumptions": len(warnings[_MOST_WARNINGS:]),
+        "analyses skipped": len(skipped),
+    }
+    if rest := " ".join(f"{what.capitalize()}: {count}." for what, count in counts.items() if count):
+        console.print(f"  {rest} See {'the report, or ' * complete}the table `notes`.", style="dim")
+    if until and not complete and (reason := steps[STEP_OF[until].name].skipped):
+        console.print(f"  {reason}")
     if stale:
         console.print(
             f"  Out of date until the next full run: {', '.join(STEP_OF[step].main for step in stale)}."
@@ -52,4 +63,5 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
             f"Built {until}: {steps[STEP_OF[until].name].tables[until].rows:,} rows, in {home.warehouse}"
         )
     else:
+        console.print(f"Summary: {home.summary(name)}")
         console.print(f"Report: {home.report(name)}")

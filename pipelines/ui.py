@@ -1,4 +1,4 @@
-"""Dagster's web UI and daemon, and MLflow's UI, on loopback."""
+"""The reports, Dagster's web UI and daemon, and MLflow's UI, on loopback."""
 
 import itertools
 import json
@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 
 from filelock import Timeout
 
+from pipelines.index import serving_reports
 from pipelines.instance import open_instance
 from pipelines.status import UI_LOCK
 from pipelines.watch import SECONDS_BETWEEN_LOOKS, Watcher
@@ -24,11 +25,11 @@ from rollrate.progress import listen
 from rollrate.storage.home import Home
 
 _SERVERS_LOCK = ".servers"
-_OPTIONS = {"dagster": "--port", "mlflow": "--mlflow-port"}
+_OPTIONS = {"dagster": "--port", "mlflow": "--mlflow-port", "reports": "--reports-port"}
 
 
 def serve(home: Home, ports: dict[str, int | None], on_failure: str | None) -> None:
-    """Runs until it is interrupted. `ports` has those that the user chose, for "dagster" and "mlflow"."""
+    """Runs until it is interrupted. `ports` has those that the user chose, by their servers' names."""
     if "[" in str(home.path):
         raise InputError(
             f"Dagster's web UI cannot read its settings under {home.path}. Use a home with no [ in its path."
@@ -42,7 +43,7 @@ def serve(home: Home, ports: dict[str, int | None], on_failure: str | None) -> N
     os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
     print("Starting Dagster and MLflow…", flush=True)
     with suppress(KeyboardInterrupt), _only_ui(home), listen(_print), open_instance(home) as instance:
-        chosen = _choose_ports(home, {name: ports[name] for name in arguments})
+        chosen = _choose_ports(home, {name: ports[name] for name in (*arguments, "reports")})
         if "mlflow" in arguments:
             with explaining_mlflow():
                 connect(home)
@@ -50,11 +51,11 @@ def serve(home: Home, ports: dict[str, int | None], on_failure: str | None) -> N
         watcher = Watcher(home, instance, on_failure)
         watcher.look(serving=False)
         commands = {
-            name: [sys.executable, "-m", name, *arguments[name], "--host", HOST, "--port", str(port)]
-            for name, port in chosen.items()
+            name: [sys.executable, "-m", name, *arguments[name], "--host", HOST, "--port", str(chosen[name])]
+            for name in arguments
         }
         try:
-            with _kept(home, commands) as keeper:
+            with serving_reports(home, chosen["reports"]), _kept(home, commands) as keeper:
                 while keeper.poll() is None and not all(map(_is_listening, chosen.values())):
                     time.sleep(0.5)
                 if keeper.poll() is None:
@@ -125,6 +126,7 @@ def _print(_: str, text: str) -> None:
 
 def _print_addresses(home: Home, has_own_mlflow: bool) -> None:
     print(
+        f"Reports: {local_url(home, 'reports')}",
         f"Dagster: {local_url(home, 'dagster')}",
         f"MLflow:  {local_url(home, 'mlflow') if has_own_mlflow else 'at MLFLOW_TRACKING_URI'}",
         f"Inbox:   {home.inbox / '<book>'}",

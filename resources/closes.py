@@ -25,10 +25,10 @@ from rollrate.allowance.restatements import POSITIONS, positions
 from rollrate.allowance.roll_forward import ROLL_FORWARD
 from rollrate.errors import InputError
 from rollrate.panel.panel import Panel
+from rollrate.report.page import REPORT_FILE
 from rollrate.settings import Settings
 from rollrate.steps.allowance import CLOSES_SEEN
 from rollrate.steps.graph import STEP_OF
-from rollrate.steps.report import REPORT_FILE
 from rollrate.steps.run import Arguments
 from rollrate.storage.closes import COPIED, FOLDER, RECORD, REOPENED, closes_of, standing_closes
 from rollrate.storage.home import Home, write_atomically

@@ -1,4 +1,4 @@
-"""The ports of a home's two web UIs, and the links between them that runs store."""
+"""The ports of a home's web pages, and the links between them that runs store."""
 
 import json
 import os
@@ -6,30 +6,37 @@ import re
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import quote
 
 from rollrate import system
 from rollrate.storage.home import Home, write_atomically
 
 HOST = "127.0.0.1"
+_EVENTS = {"event_logs": "event", "asset_keys": "last_materialization"}
 # For each UI: how a link to it goes on after the port, and the other UI's files and columns that hold such links.
 _STORED_LINKS = {
     "dagster": ("/runs/", "mlflow/mlflow.db", {"tags": "value"}),
+    "reports": ("/reports/", "dagster/history/runs/*.db", _EVENTS),
     "mlflow": (
         "/#/experiments/",
         "dagster/history/runs/*.db",
-        {"event_logs": "event", "asset_keys": "last_materialization"},
+        _EVENTS,
     ),
 }
 
 
 def port_of(home: Home, ui: str) -> int:
     """The port that the environment names, or else that which the home's `rollrate ui` last had."""
-    usual = {"dagster": 3000, "mlflow": system.mlflow_port()}
+    usual = {"dagster": 3000, "reports": 3100, "mlflow": system.mlflow_port()}
     return int(os.environ.get(f"ROLLRATE_{ui.upper()}_PORT") or (usual | _remembered(home))[ui])
 
 
 def local_url(home: Home, ui: str) -> str:
     return f"http://{HOST}:{port_of(home, ui)}"
+
+
+def report_url(home: Home, book: str, file: str) -> str:
+    return f"{local_url(home, 'reports')}/reports/{quote(book)}/{file}"
 
 
 def use_ports(home: Home, ports: dict[str, int]) -> None:

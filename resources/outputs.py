@@ -13,7 +13,7 @@ from resources.inbox import folder_of, post_notice
 from resources.registry import move_promised_aliases
 from resources.warehouse import build_warehouse
 from rollrate import system
-from rollrate.steps.report import REPORT_FILE
+from rollrate.report.page import REPORT_FILE, SUMMARY_FILE
 from rollrate.storage.home import Home, write_atomically
 from rollrate.storage.manifest import PUBLISHED, Manifest
 from rollrate.storage.status import behind_marker, brief, recorded_failure
@@ -42,13 +42,13 @@ def show(home: Home, book: str) -> None:
             build_warehouse(home)
     with _or_marked(behind_marker(home, "report", book), f"The report of {book} is an earlier one."):
         for entry in published.steps.values():
-            if REPORT_FILE in entry.saved:
-                page = (root / entry.folder / REPORT_FILE).read_bytes()
+            for file in {REPORT_FILE, SUMMARY_FILE} & set(entry.saved):
+                page = (root / entry.folder / file).read_bytes()
                 if failure:
                     page = page.replace(
                         b"<body>", _BANNER.format(html.escape(failure.text(book))).encode(), 1
                     )
-                write_atomically(home.report(book), page)
+                write_atomically(home.report(book).with_name(file), page)
     if folder := folder_of(home, book):
         post_notice(folder / FAILED_NOTICE, [failure.text(book)] if failure else [])
     with _or_marked(

@@ -44,6 +44,9 @@ class Grid:
     """A numeric cell may have a second line, which is shown small."""
     caption: str = ""
     wide: bool = True
+    values: Sequence[Sequence[Any]] = ()
+    """The cells before they were made text, for a workbook."""
+    formats: Sequence[Format] = ()
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,10 @@ def grid(
 ) -> Grid:
     """A table of the frame's `columns`, each with its heading and format, cut off after `most` rows."""
     formats = [cast(Format, kind) for _, kind in columns.values()]
-    rows = [list(map(show, row, formats)) for row in frame.select(*columns).head(most).iter_rows()]
+    values = frame.select(*columns).head(most).rows()
+    rows = [list(map(show, row, formats)) for row in values]
     if len(frame) > most:
         caption = f"{caption} The first {most:,} of {len(frame):,} rows; the warehouse has them all.".strip()
     numeric = [kind not in ("text", "month") for kind in formats]
-    return Grid(title, [heading for heading, _ in columns.values()], numeric, rows, caption, wide)
+    headings = [heading for heading, _ in columns.values()]
+    return Grid(title, headings, numeric, rows, caption, wide, values, formats)

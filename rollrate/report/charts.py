@@ -25,6 +25,7 @@ PALETTE = (
 )
 _STATE_COLOURS = {"current": "#2563a8", "dpd30": "#e9b949", "dpd60": "#d9730d", "dpd90": "#b23a48"}
 _STATE_COLOURS |= {"prepaid": "#2a9d8f", "liquidated": "#4a2533", "matured": "#7b5ea7", "unknown": "#aab2bb"}
+_OBSERVED, _INK = ("observed", "actual"), "#1c2530"
 _TICKS: dict[Format, str] = {
     "percent": ".3~%",
     "money": "~s",
@@ -83,6 +84,7 @@ def plot(
     dashed: Sequence[str] = (),
     faint: Sequence[str] = (),
     diagonal: bool = False,
+    threshold: float | None = None,
     from_zero: bool = True,
     caption: str = "",
     wide: bool = False,
@@ -90,17 +92,17 @@ def plot(
     """One trace for each value of `by`, in the frame's order.
 
     `across` draws bars sideways, with `y` as their labels. `band` names the columns of an interval around
-    `y`. Groups listed in `faint` are thin, grey and left out of the legend.
+    `y`. Groups listed in `faint` are thin, grey and left out of the legend. What was observed is a solid black
+    line in every chart. A `threshold` is marked on the x axis, which then reaches it.
     """
     groups = frame.partition_by(by, as_dict=True, maintain_order=True) if by else {(y.title,): frame}
-    named = [name for (name,) in groups if name not in faint]
+    named = [name for (name,) in groups if name not in faint and str(name).lower() not in _OBSERVED]
     data: list[dict[str, Any]] = []
     for (name,), rows in groups.items():
-        colour = (
-            "#c3c9d0"
-            if name in faint
-            else _STATE_COLOURS.get(str(name)) or PALETTE[named.index(name) % len(PALETTE)]
-        )
+        if name in named:
+            colour = _STATE_COLOURS.get(str(name)) or PALETTE[named.index(name) % len(PALETTE)]
+        else:
+            colour = "#c3c9d0" if name in faint else _INK
         trace = {
             "x": _values(rows[x.column]),
             "y": _values(rows[y.column]),
@@ -116,7 +118,7 @@ def plot(
             line = {
                 "color": colour,
                 "width": 1 if name in faint else 2,
-                "dash": "dash" if name in dashed else "solid",
+                "dash": "dash" if name in dashed and name in named else "solid",
             }
             trace |= {"type": "scatter", "mode": "markers" if len(rows) == 1 else mode, "line": line}
             trace |= {"stackgroup": "all", "line": {"color": colour, "width": 0.5}} if style == "area" else {}
@@ -164,6 +166,11 @@ def plot(
         "barmode": "relative" if style == "stacked" else "group",
         "height": 330,
     }
+    if threshold is not None:
+        mark = {"type": "line", "x0": threshold, "x1": threshold, "yref": "paper", "y0": 0, "y1": 1}
+        reach = 1.05 * max(threshold, *frame[x.column].drop_nulls())
+        layout |= {"shapes": [mark | {"line": {"color": "#b23a48", "dash": "dash"}}]}
+        layout |= {"xaxis": _axis(x) | {"range": [0, reach]}}
     if style == "across":
         layout |= {"yaxis": _axis(y) | {"autorange": "reversed", "dtick": 1, "title": None}}
         layout |= {"height": max(240, 110 + (14 + 6 * len(groups)) * frame[y.column].n_unique())}

@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs no network."""
+"""The report and its summary: each is one HTML file that needs no network."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,13 +6,15 @@ from datetime import UTC, datetime
 from importlib import metadata, resources
 from typing import Any
 
-import polars as pl
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from rollrate.notes import Note
 from rollrate.report.blocks import Block, Section, Tile
+from rollrate.report.cautions import cautions, plainly
 from rollrate.report.formats import show
 from rollrate.report.provenance import SOURCES, provenance
-from rollrate.report.sections import SECTIONS
+from rollrate.report.sections import SECTIONS, VALIDATION, portfolio
+from rollrate.report.summary import PARTS
 from rollrate.storage.lineage import lineage_of, notes_of
 from rollrate.storage.results import Results
 from rollrate.tables import Column, Table
@@ -24,48 +26,59 @@ REPORT = Table(
     (Column("path", "text", "Where it is, within the home."), Column("bytes", "count", "Its size.")),
 )
 NEEDS = (*(table for section in SECTIONS for table in section.tables), *SOURCES)
+REPORT_FILE, SUMMARY_FILE = "index.html", "summary.html"
+_MOST_CAUTIONS = 5
+_FOR_ANALYSTS = ("CPR", "CDR", "Expected loss", "For undrawn")
 
 
 def headline(book: Results) -> list[Tile]:
-    return [tile for section in SECTIONS for tile in section.headline(book)]
+    sections = sorted(SECTIONS, key=lambda section: section is not portfolio.SECTION)
+    return [tile for section in sections for tile in section.headline(book)]
 
 
 def render(book: Results) -> str:
     notes, lineage = notes_of(book.manifest), lineage_of(book.manifest)
     settings = {name: entry.settings for name, entry in book.manifest.steps.items()}
-    shown: set[str] = set()
+    step_of = dict(lineage["asset", "step"].rows())
 
-    def notes_for(section: Section) -> list[dict[str, str]]:
-        """A step's notes stand in the last section that is about it."""
-        steps = (
-            set(lineage.filter(pl.col("asset").is_in([table.name for table in section.tables]))["step"])
-            - shown
-        )
-        shown.update(steps)
-        return notes.filter(pl.col("step").is_in(steps)).to_dicts()
+    def home_of(step: str) -> Section:
+        """A step's notes stand in the section that shows most of its tables."""
+        return max(reversed(SECTIONS), key=lambda each: sum(step_of.get(t.name) == step for t in each.tables))
 
-    parts = [
-        _part(section.title, section.blocks(book), notes_for(section)) for section in reversed(SECTIONS)
-    ][::-1]
+    def notes_for(section: Section) -> list[Note]:
+        steps = {step_of.get(table.name) for table in section.tables}
+        rows = notes["step", "kind", "text"].rows()
+        return [Note(kind, text) for step, kind, text in rows if step in steps and home_of(step) is section]
+
+    parts = [_part(section.title, section.blocks(book), notes_for(section)) for section in SECTIONS]
     parts.append(_part("Provenance", provenance(book, notes, lineage, settings)))
     return _page(
+        "report.html",
         book,
         parts,
         tiles=headline(book),
-        warnings=notes.filter(pl.col("kind").is_in(["warning", "assumed"])).to_dicts(),
+        warnings=[note for group in cautions(book) for note in group],
         skipped=notes.filter(kind="skipped").to_dicts(),
+        validation=VALIDATION[0].title,
         terms=sorted(
             {term for section in SECTIONS for term in section.terms}, key=lambda term: term[0].lower()
         ),
     )
 
 
+def render_summary(book: Results) -> str:
+    parts = [part for title, blocks in PARTS.items() if (part := _part(title, blocks(book)))["blocks"]]
+    tiles = [tile for tile in headline(book) if not tile.label.startswith(_FOR_ANALYSTS)]
+    warnings = list(map(plainly, cautions(book)[0]))
+    return _page("summary.html", book, parts, tiles=tiles, warnings=warnings)
+
+
 def render_blocks(book: Results, title: str, blocks: Iterable[Block]) -> str:
     """A page of some blocks alone, such as one model's charts."""
-    return _page(book, [_part(title, blocks)], tiles=[], warnings=[], skipped=[], terms=[])
+    return _page("page.html", book, [_part(title, blocks)])
 
 
-def _part(title: str, blocks: Iterable[Block], notes: Sequence[dict[str, str]] = ()) -> dict[str, Any]:
+def _part(title: str, blocks: Iterable[Block], notes: Sequence[Note] = ()) -> dict[str, Any]:
     return {
         "title": title,
         "anchor": re.sub(r"\W+", "-", title.lower()),
@@ -74,17 +87,23 @@ def _part(title: str, blocks: Iterable[Block], notes: Sequence[dict[str, str]] =
     }
 
 
-def _page(book: Results, parts: list[dict[str, Any]], **first_screen: Any) -> str:
+def templates() -> Environment:
     environment = Environment(
         loader=PackageLoader("rollrate.report"), autoescape=True, undefined=StrictUndefined
     )
     environment.filters |= {"show": show, "kind": lambda block: type(block).__name__}
-    return environment.get_template("page.html").render(
+    return environment
+
+
+def _page(template: str, book: Results, parts: list[dict[str, Any]], **first_screen: Any) -> str:
+    page = templates().get_template(template)
+    return page.render(
         name=book.name,
         facts=book.facts,
         parts=parts,
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
         built=f"{datetime.now(UTC):%d %b %Y, %H:%M} UTC",
         version=metadata.version("rollrate"),
+        most=_MOST_CAUTIONS,
         **first_screen,
     )

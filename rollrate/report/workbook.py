@@ -11,12 +11,13 @@ from xlsxwriter import Workbook
 
 from rollrate.panel.panel import Facts
 from rollrate.progress import progress
-from rollrate.report.blocks import Tile
+from rollrate.report.blocks import Grid, Tile
 from rollrate.report.formats import money_unit, show
 from rollrate.tables import Table
 
 SHEET_ROWS = (1 << 20) - 1
 _NUMBER_FORMATS = {"month": "yyyy-mm", "count": "#,##0", "money": "#,##0.00", "fraction": "0.0000%"}
+_NUMBER_FORMATS["percent"] = "0.00%"
 
 
 def workbook(
@@ -26,6 +27,7 @@ def workbook(
     tables: Sequence[Table],
     left_out: Mapping[str, str],
     tiles: Sequence[Tile],
+    grids: Iterable[Grid],
     notes: pl.DataFrame,
 ) -> bytes:
     """A summary, the contents, what the columns mean, and a sheet for each table not in `left_out`.
@@ -44,8 +46,7 @@ def workbook(
             ("Cut-off", show(facts.cut_off), ""),
             ("Currency", money_unit(facts.currency), ""),
         ]
-        remarks = [(kind.capitalize(), "", text) for kind, text in notes.select("kind", "text").iter_rows()]
-        writer.prose("Summary", {"Item": 28, "Value": 22, "Detail": 110}, [*about, *tiles, *remarks])
+        writer.summary([*about, *tiles], grids, notes.select("kind", "text").rows())
         writer.prose(
             "Contents",
             {"Table": 32, "Holds": 90, "Left out because": 60},
@@ -87,6 +88,37 @@ class SheetWriter:
                     sheet.write_url(number, 0, f"internal:'{_sheet_name(text)}'!A1", string=text)
                 else:
                     self.cell(sheet, number, column, text, self.wrapped)
+
+    def summary(
+        self, items: Iterable[Sequence[str]], grids: Iterable[Grid], notes: Sequence[tuple[str, str]]
+    ) -> None:
+        """Some lines of text, then each grid with its figures as numbers, and then the notes."""
+        sheet = self.sheet("Summary", {"Item": 56, "Value": 22, "Detail": 22})
+        sheet.freeze_panes(0, 0)
+        sheet.set_column(3, 12, 22)
+        bold, soft = (self.file.add_format(style) for style in ({"bold": True}, {"font_color": "#5b6673"}))
+        rows: list[Iterable[tuple[Any, Any]]] = [[(text, None) for text in item] for item in items]
+        if notes:
+            rows.append(
+                [
+                    ("Notes", None),
+                    (len(notes), None),
+                    ("They qualify these figures, and are listed below.", None),
+                ]
+            )
+        for each in grids:
+            styles = [self.formats.get(kind) for kind in each.formats]
+            rows += [
+                [],
+                [(each.title, bold)],
+                [(heading or "Item", self.heading) for heading in each.headings],
+            ]
+            rows += [zip(values, styles, strict=True) for values in each.values]
+            rows += [[(each.caption, soft)]] * bool(each.caption)
+        rows += [[], *([(kind.capitalize(), None), (text, None)] for kind, text in notes)]
+        for number, row in enumerate(rows, 1):
+            for column, (value, style) in enumerate(row):
+                self.cell(sheet, number, column, value, style)
 
     def table(self, table: Table, frame: pl.DataFrame, name: str = "") -> None:
         units = {column.name: column.unit for column in table.columns}

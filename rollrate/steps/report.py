@@ -1,16 +1,17 @@
-"""The HTML report."""
+"""The HTML report and its summary."""
 
 import polars as pl
 
-from rollrate.report.page import NEEDS, REPORT, render
+from rollrate.report.page import NEEDS, REPORT, REPORT_FILE, SUMMARY_FILE, render, render_summary
 from rollrate.steps.step import Artifact, Folders, Made, step
 from rollrate.storage.results import Results
 
-REPORT_FILE = "index.html"
 PAGE = Artifact[bytes].in_file("page", REPORT_FILE, bytes, bytes)
+SUMMARY = Artifact[bytes].in_file("summary_page", SUMMARY_FILE, bytes, bytes)
 
 
-@step("report", "writing the report", [REPORT], keeps=[PAGE], reads=NEEDS)
+@step("report", "writing the report", [REPORT], keeps=[PAGE, SUMMARY], reads=NEEDS)
 def report(results: Results, folders: Folders) -> Made:
     page = render(results).encode()
-    return {"report": pl.DataFrame({"path": [folders.report], "bytes": [len(page)]}), PAGE: page}
+    table = pl.DataFrame({"path": [folders.report], "bytes": [len(page)]})
+    return {"report": table, PAGE: page, SUMMARY: render_summary(results).encode()}

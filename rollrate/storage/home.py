@@ -112,6 +112,9 @@ class Home:
     def report(self, book: str) -> Path:
         return self.path / "reports" / book / "index.html"
 
+    def summary(self, book: str) -> Path:
+        return self.report(book).with_name("summary.html")
+
     def lock(self, name: str) -> FileLock:
         """A lock between processes, which ends with the process that holds it."""
         (self.lake / ".locks").mkdir(parents=True, exist_ok=True)

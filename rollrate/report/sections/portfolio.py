@@ -12,7 +12,8 @@ from rollrate.panel.tables import BOOK_MONTHS, LOANS, PANEL, QUALITY
 from rollrate.report.blocks import WITHHELD, Block, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money, show
-from rollrate.report.sections.strata import stratification, vintage_curves
+from rollrate.report.sections.strata import stratification
+from rollrate.report.sections.vintages import exit_curves
 from rollrate.storage.results import Results
 
 c = pl.col
@@ -204,7 +205,7 @@ def _history(book: Results, unit: str) -> Iterator[Block]:
                 caption="Over three months at a time.",
             )
     if not book.facts.withheld("exits"):
-        yield from vintage_curves(book)
+        yield from exit_curves(book)
 
 
 SECTION = Section(

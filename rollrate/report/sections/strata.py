@@ -1,22 +1,18 @@
-"""Stratification tables and vintage curves."""
+"""Stratification tables."""
 
 from collections.abc import Iterator
 from itertools import pairwise
 
 import polars as pl
 
-from rollrate.months import month_number, months_between
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import LOANS
 from rollrate.report.blocks import Block, Heading, grid
-from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit
 from rollrate.storage.results import Results
 
 c = pl.col
 _MOST_ROWS = 12
-_MOST_VINTAGES = 10
-_FEWEST_LOANS = 20
 _BANDS = {
     "score": ("Credit score", (620, 660, 700, 740, 780), "{:g}"),
     "ltv": ("Original LTV", (0.6, 0.7, 0.8, 0.9, 1.0), "{:.0%}"),
@@ -93,44 +89,3 @@ def stratification(book: Results) -> Iterator[Block]:
             },
             wide=False,
         )
-
-
-def vintage_curves(book: Results) -> Iterator[Block]:
-    """Each vintage is drawn as far as the age that its youngest loan had reached at the cut-off."""
-    loans = book.scan(LOANS).filter(c("original_balance") > 0).drop_nulls("origination_month")
-    loans = loans.with_columns(vintage=c("origination_month").dt.year().cast(pl.String))
-    reach = month_number(pl.lit(book.facts.cut_off)) - month_number("origination_month").max()
-    vintages = (
-        loans.group_by("vintage").agg(lent=c("original_balance").sum(), reach=reach, n=pl.len()).collect()
-    )
-    vintages = vintages.filter(c("reach") > 0, c("n") >= _FEWEST_LOANS).top_k(
-        _MOST_VINTAGES, by=["lent", "vintage"]
-    )
-    if vintages.is_empty():
-        return
-    exits = (
-        loans.drop_nulls("exit_month")
-        .group_by("vintage", age=months_between("origination_month", "exit_month").clip(0).cast(pl.Int64))
-        .agg(
-            c("exit_balance").filter(c("state") == state).sum().alias(state)
-            for state in ("liquidated", "prepaid")
-        )
-        .collect()
-    )
-    curves = (
-        vintages.with_columns(age=pl.int_ranges(0, c("reach").clip(upper_bound=480) + 1))
-        .explode("age")
-        .join(exits, on=["vintage", "age"], how="left")
-        .sort("vintage", "age")
-        .with_columns(c("liquidated", "prepaid").fill_null(0).cum_sum().over("vintage") / c("lent"))
-    )
-    for state in ("liquidated", "prepaid"):
-        if curves[state].sum():
-            yield plot(
-                f"Balance {state} by vintage",
-                curves,
-                Axis("age", "Age (months)", "count"),
-                Axis(state, "Share of original balance", "percent"),
-                "vintage",
-                caption="Cumulative, for loans closed in full. Exits before the first tape are not seen.",
-            )

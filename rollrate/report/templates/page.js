@@ -1,5 +1,16 @@
+// Each chart keeps its room, and is drawn when it nears the screen or the page is printed.
+const waiting = new Map();
 for (const element of document.querySelectorAll(".chart")) {
-  const { data, layout } = JSON.parse(element.nextElementSibling.textContent);
+  const figure = JSON.parse(element.nextElementSibling.textContent);
+  figure.layout.height = element.clientHeight || figure.layout.height;
+  element.style.height = `${figure.layout.height}px`;
+  waiting.set(element, figure);
+}
+
+function draw(element) {
+  if (!waiting.has(element)) return;
+  const { data, layout } = waiting.get(element);
+  waiting.delete(element);
   const lines = { gridcolor: "#e9edf1", zerolinecolor: "#c3c9d0" };
   Plotly.newPlot(
     element,
@@ -16,3 +27,25 @@ for (const element of document.querySelectorAll(".chart")) {
     { displayModeBar: false, responsive: true },
   );
 }
+
+const drawAll = () => [...waiting.keys()].forEach(draw);
+const nearing = new IntersectionObserver(
+  (entries) => entries.filter((entry) => entry.isIntersecting).forEach((entry) => draw(entry.target)),
+  { rootMargin: "600px" },
+);
+waiting.forEach((_, element) => nearing.observe(element));
+addEventListener("beforeprint", () => {
+  drawAll();
+  document.querySelectorAll("details").forEach((element) => (element.open = true));
+});
+if (waiting.size <= 4) drawAll();
+
+const reading = new IntersectionObserver(
+  (entries) => {
+    for (const { target, isIntersecting } of entries) {
+      document.querySelector(`nav a[href="#${target.id}"]`)?.classList.toggle("here", isIntersecting);
+    }
+  },
+  { rootMargin: "-30% 0px -69% 0px" },
+);
+document.querySelectorAll("section").forEach((section) => reading.observe(section));

@@ -131,7 +131,6 @@ def fit_charts(
             Axis("value", name, kind),
             Axis("rate", label, "percent"),
             "line",
-            dashed=["observed"],
         )
 
 

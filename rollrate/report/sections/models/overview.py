@@ -70,8 +70,9 @@ def _blocks(book: Results) -> Iterator[Block]:
             Axis("psi", "Population stability index"),
             Axis("field", "Field", "text"),
             style="across",
+            threshold=book.settings.registry.max_drift,
             caption=f"The latest month against the training rows. "
-            f"Above {book.settings.registry.max_drift:g} is a large shift.",
+            f"Above the line at {book.settings.registry.max_drift:g} is a large shift.",
         )
 
 

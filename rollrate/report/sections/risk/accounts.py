@@ -75,7 +75,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             most=15,
         )
     if "ifrs9" in book.settings.ecl.leading and book.read(PROVISION).is_empty():
-        yield from _movement(book, unit)
+        yield from movement(book, unit)
     if len(ageing := book.read(AGEING)):
         yield Heading("Disclosures")
         states = {state: STATE_NAMES[state] for state in LIVE}
@@ -117,7 +117,7 @@ def _roll_forward(book: Results, unit: str) -> Iterator[Block]:
             )
 
 
-def _movement(book: Results, unit: str) -> Iterator[Block]:
+def movement(book: Results, unit: str) -> Iterator[Block]:
     moves = book.read(ALLOWANCE_MOVEMENT)
     if moves.is_empty():
         return

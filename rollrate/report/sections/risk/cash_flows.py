@@ -79,6 +79,12 @@ def _curve(book: Results, title: str, axis: Axis) -> Block:
     rows = rows.filter(c("month") <= c("month").filter(c("left") >= _LEFT[axis.column]).max())
     bands = book.read(PROJECTION_BANDS).filter(measure=axis.column)
     banded = len(bands) > 0 and axis.format == "money"
+    caption = "Bands hold 90% of simulated paths: chance among loans only." if banded else ""
+    if axis.column == "cdr" and flows["scenario"].n_unique() > 1:
+        caption = (
+            "CDR is a share of the balance that is left. Where sound loans prepay fast, as when rates fall, it can "
+            "pass a stress scenario's while less is lost. Compare scenarios by cumulative loss."
+        )
     return plot(
         title,
         rows.join(bands, on=["scenario", "month"], how="left", maintain_order="left").with_columns(
@@ -89,9 +95,7 @@ def _curve(book: Results, title: str, axis: Axis) -> Block:
         "scenario",
         band=("low", "high") if banded else None,
         dashed=other_scenarios(flows),
-        caption=marked(
-            flows, "Bands hold 90% of simulated paths: chance among loans only." if banded else ""
-        ),
+        caption=marked(flows, caption),
     )
 
 
