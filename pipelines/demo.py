@@ -31,8 +31,8 @@ BOOKS = (
         3_000,
         "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n",
     ),
-    DemoBook("demo-uk", "ecb", 1_000, earlier="2025-12"),
-    DemoBook("demo-lender", "lender", 3_000),
+    DemoBook("demo-uk", "ecb", 2_500),
+    DemoBook("demo-lender", "lender", 3_000, earlier="2026-03"),
     DemoBook("demo-mortgages", "fannie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
 )
 

@@ -118,7 +118,8 @@ def _finding(book: Results, lines: pl.DataFrame, causes: pl.DataFrame, standard:
     opening, provision, closing = (
         money(lines.filter(standard=standard, line=line)) for line in ("opening", "provision", "closing")
     )
-    text = f"The {STANDARD_NAMES[standard]} allowance went from {opening} to {closing}, with a provision of {provision}."
+    name = STANDARD_NAMES[standard]
+    text = f"The {name} allowance went from {opening} to {closing}, with a provision of {provision}."
     if len(own := causes.filter(standard=standard).group_by("cause").agg(c("amount").sum())):
         largest = own.sort(c("amount").abs(), "cause").tail(1)
         text += f" The largest cause is {_CAUSES[largest['cause'].item()].lower()}, at {money(largest)}."
