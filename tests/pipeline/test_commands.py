@@ -7,12 +7,20 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
+import dagster as dg
+import openpyxl
 import pytest
 
+from pipelines.export import export_book
+from pipelines.index import serving_reports
 from resources.tracking import connect
 from rollrate.storage.home import Home
+from tests.pipeline.homes import free_ports
 from tests.support import query, rollrate
 
 pytestmark = pytest.mark.xdist_group("commands")
@@ -42,8 +50,48 @@ def test_a_run_ends_with_a_summary_and_the_reports_path(done):
     assert "b (synthetic): 60 loans" in result.stdout
     assert result.stdout.splitlines()[-1] == f"Report: {root / 'home/reports/b/index.html'}"
     assert "Synthetic data" in (root / "home/reports/b/index.html").read_text()
+    assert result.stdout.splitlines()[-2] == f"Summary: {root / 'home/reports/b/summary.html'}"
+    assert "Tie-out" in (root / "home/reports/b/summary.html").read_text()
+    assert 0 < result.stdout.count("  warning: ") + result.stdout.count("  assumed: ") <= 5
     assert "STEP_START" not in result.stderr + result.stdout
     assert "Warning" not in result.stderr
+
+
+def test_the_workbook_opens_on_numbers_that_add_up_to_the_warehouses(done):
+    root, home = done[0], Home.locate(done[0] / "home")
+    export_book(home, "b", root / "b.xlsx")
+    book = openpyxl.load_workbook(root / "b.xlsx")
+    assert book.sheetnames[:4] == ["Summary", "Contents", "Columns", "allowance_summary"]
+    rows = list(book["Summary"].values)
+    start = [row[0] for row in rows].index("CECL allowance (USD)")
+    first = dict(zip(rows[start + 1], rows[start + 2], strict=True))
+    [stored] = query(home, "SELECT balance, allowance FROM allowance_summary WHERE standard = 'cecl'")
+    assert (first["Balance"], first["Allowance"]) == pytest.approx(stored)
+
+
+def test_the_index_leads_to_the_pages_that_dagster_links_to_and_to_no_other_file(done):
+    home, [port] = Home.locate(done[0] / "home"), free_ports(1)
+
+    def get(path, **headers):
+        with closing(HTTPConnection("127.0.0.1", port)) as connection:
+            connection.request("GET", path, headers=headers)
+            answer = connection.getresponse()
+            return answer.status, answer.read()
+
+    with dg.DagsterInstance.from_config(str(home.path / "dagster")) as instance:
+        report, allowance = (
+            instance.get_latest_materialization_event(dg.AssetKey(name)).asset_materialization.metadata
+            for name in ("report", "allowance_summary")
+        )
+    [(stored,)] = query(home, "SELECT sum(allowance) FROM allowance_summary WHERE standard = 'cecl'")
+    assert allowance["allowance_cecl"].value == pytest.approx(stored)
+    link = urlsplit(report["open_summary"].url).path
+    with serving_reports(home, port):
+        index = get("/")[1].decode()
+        assert (f'href="{link}"' in index, f"{stored:,.0f} USD CECL" in index) == (True, True)
+        assert get(link) == (200, home.summary("b").read_bytes())
+        assert get("/reports/b/../../warehouse.duckdb")[0] == 404
+        assert get(link, Host="example.com")[0] == 403
 
 
 def test_thin_models_are_skipped_with_a_reason(done):

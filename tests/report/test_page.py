@@ -56,8 +56,17 @@ def test_every_section_is_drawn_offline_and_tape_text_stays_text(tmp_path):
             assert page.locator(f"section:has(h2:text-matches('^{section.title}')) figure").count(), (
                 section.title
             )
+        assert page.locator(".chart:has(svg)").count() < 10
+        page.locator(".chart").last.scroll_into_view_if_needed()
+        page.locator(".chart").last.locator("svg").first.wait_for()
+        assert page.locator("nav").bounding_box()["y"] == 0
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
         assert page.locator(".chart").count() == page.locator(".chart:has(.trace, .hm image)").count() > 40
         assert page.get_by_role("cell", name=HOSTILE, exact=True).count() == 1
+
+        path.write_bytes(book.file("report", "summary.html"))
+        page.goto(path.as_uri())
+        assert page.locator(".chart:has(.trace)").count() == 3
         assert problems == []
 
 
