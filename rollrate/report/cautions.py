@@ -1,6 +1,7 @@
 """The warnings and assumptions on a book's figures, with the most money at stake first."""
 
 import re
+from collections.abc import Iterable
 
 from rollrate.allowance.ecl import ALLOWANCE
 from rollrate.allowance.ranges import ALLOWANCE_RANGE
@@ -10,26 +11,30 @@ from rollrate.notes import Note
 from rollrate.panel.products import PRODUCTS
 from rollrate.report.formats import STATE_NAMES
 from rollrate.storage.results import Results
+from rollrate.tables import Table
 
+_KINDS = ("warning", "assumed")
 _AMOUNT = re.compile(r"(?<![\w.])\d{1,3}(?:,\d{3})*\.\d\d(?![\d%])")
 _SETTING = re.compile(r"; (?:set|give) [^;]*? in book\.toml to [\w ]+(?=\.$)")
 _AFFECTED = re.compile(r"(?:Balance affected:|a difference of) ([\d,]+\.\d\d)")
 
 
 def cautions(book: Results) -> tuple[list[Note], list[Note]]:
-    """Those behind the allowance and capital, and then the others. Steps that are out of date have none."""
+    """Those behind the allowance and then capital; and the others. Steps that are out of date have none."""
     manifest, balances = book.manifest, _balances(book)
-    reported = (manifest.step_of(table.name) for table in (ALLOWANCE, ALLOWANCE_RANGE, ROLL_FORWARD, CAPITAL))
-    behind = manifest.upstream(filter(None, reported)).steps
-    found: dict[Note, bool] = {}
-    for step, entry in manifest.steps.items():
-        for note in entry.notes if not manifest.is_stale(step) else ():
-            if note.kind in ("warning", "assumed"):
-                found[note] = found.get(note, False) or step in behind
-    return (
-        ranked([note for note in found if found[note]], balances),
-        ranked([note for note in found if not found[note]], balances),
-    )
+    seen: set[Note] = set()
+
+    def unseen(steps: Iterable[str]) -> list[Note]:
+        notes = [note for step in steps if not manifest.is_stale(step) for note in manifest.steps[step].notes]
+        notes = [note for note in dict.fromkeys(notes) if note.kind in _KINDS and note not in seen]
+        seen.update(notes)
+        return ranked(notes, balances)
+
+    def behind(*tables: Table) -> list[Note]:
+        return unseen(manifest.upstream(filter(None, (manifest.step_of(each.name) for each in tables))).steps)
+
+    reported = behind(ALLOWANCE, ALLOWANCE_RANGE, ROLL_FORWARD) + behind(CAPITAL)
+    return reported, unseen(manifest.steps)
 
 
 def plainly(note: Note) -> Note:

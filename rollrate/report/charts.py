@@ -160,7 +160,7 @@ def plot(
             },
         )
 
-    layout = {
+    layout: dict[str, Any] = {
         "xaxis": _axis(x),
         "yaxis": _axis(y),
         "barmode": "relative" if style == "stacked" else "group",

@@ -46,7 +46,7 @@ def workbook(
             ("Cut-off", show(facts.cut_off), ""),
             ("Currency", money_unit(facts.currency), ""),
         ]
-        writer.summary([*about, *tiles], grids, notes.select("kind", "text").rows())
+        writer.opening([*about, *tiles], grids, notes.select("kind", "text").rows())
         writer.prose(
             "Contents",
             {"Table": 32, "Holds": 90, "Left out because": 60},
@@ -89,7 +89,7 @@ class SheetWriter:
                 else:
                     self.cell(sheet, number, column, text, self.wrapped)
 
-    def summary(
+    def opening(
         self, items: Iterable[Sequence[str]], grids: Iterable[Grid], notes: Sequence[tuple[str, str]]
     ) -> None:
         """Some lines of text, then each grid with its figures as numbers, and then the notes."""
