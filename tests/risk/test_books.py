@@ -18,7 +18,7 @@ from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
-from rollrate.report.sections.risk import SECTIONS, backtest
+from rollrate.report.sections.risk import accounts, allowance, backtest, cash_flows, doubt, losses, scenarios
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
 from tests.support import book_in, given, put, remarks, sample, share
 
@@ -29,6 +29,9 @@ SPEEDS = {"cpr": 0.06, "cdr": 0.005, "severity": 0.2}
 
 def by_scenario(book, column):
     return dict(book["projection_summary"].select("scenario", column).rows())
+
+
+SECTIONS = [each.SECTION for each in (scenarios, cash_flows, backtest, allowance, doubt, accounts, losses)]
 
 
 def tiles(book):
