@@ -7,6 +7,7 @@ from rollrate.allowance.ecl import ALLOWANCE
 from rollrate.allowance.ranges import ALLOWANCE_RANGE
 from rollrate.allowance.roll_forward import ROLL_FORWARD
 from rollrate.capital.tables import CAPITAL
+from rollrate.cashflows.backtest import BACKTEST
 from rollrate.notes import Note
 from rollrate.panel.products import PRODUCTS
 from rollrate.report.formats import STATE_NAMES
@@ -33,7 +34,7 @@ def cautions(book: Results) -> tuple[list[Note], list[Note]]:
     def behind(*tables: Table) -> list[Note]:
         return unseen(manifest.upstream(filter(None, (manifest.step_of(each.name) for each in tables))).steps)
 
-    reported = behind(ALLOWANCE, ALLOWANCE_RANGE, ROLL_FORWARD) + behind(CAPITAL)
+    reported = behind(ALLOWANCE, ALLOWANCE_RANGE, ROLL_FORWARD, BACKTEST) + behind(CAPITAL)
     return reported, unseen(manifest.steps)
 
 

@@ -25,6 +25,7 @@ PALETTE = (
 )
 _STATE_COLOURS = {"current": "#2563a8", "dpd30": "#e9b949", "dpd60": "#d9730d", "dpd90": "#b23a48"}
 _STATE_COLOURS |= {"prepaid": "#2a9d8f", "liquidated": "#4a2533", "matured": "#7b5ea7", "unknown": "#aab2bb"}
+_MODEL_COLOURS = dict(zip(("logit", "boosting", "network"), PALETTE, strict=False))
 _OBSERVED, _INK = ("observed", "actual"), "#1c2530"
 _TICKS: dict[Format, str] = {
     "percent": ".3~%",
@@ -100,7 +101,8 @@ def plot(
     data: list[dict[str, Any]] = []
     for (name,), rows in groups.items():
         if name in named:
-            colour = _STATE_COLOURS.get(str(name)) or PALETTE[named.index(name) % len(PALETTE)]
+            fixed = _MODEL_COLOURS if set(named) <= set(_MODEL_COLOURS) else _STATE_COLOURS
+            colour = fixed.get(str(name)) or PALETTE[named.index(name) % len(PALETTE)]
         else:
             colour = "#c3c9d0" if name in faint else _INK
         trace = {

@@ -52,6 +52,7 @@ def render(book: Results) -> str:
 
     parts = [_part(section.title, section.blocks(book), notes_for(section)) for section in SECTIONS]
     parts.append(_part("Provenance", provenance(book, notes, lineage, settings)))
+    terms = dict(term for section in reversed(SECTIONS) for term in section.terms)
     return _page(
         "report.html",
         book,
@@ -60,9 +61,7 @@ def render(book: Results) -> str:
         warnings=[note for group in cautions(book) for note in group],
         skipped=notes.filter(kind="skipped").to_dicts(),
         validation=VALIDATION[0].title,
-        terms=sorted(
-            {term for section in SECTIONS for term in section.terms}, key=lambda term: term[0].lower()
-        ),
+        terms=sorted(terms.items(), key=lambda term: term[0].lower()),
     )
 
 

@@ -50,7 +50,8 @@ def _curves(book: Results, amounts: pl.LazyFrame, *, from_the_start: bool) -> tu
         "made before the tapes follow them": (c("seen") < _SEEN_SHARE) & from_the_start,
         "too young": c("reach") <= 0,
         f"under {_FEWEST_LOANS} loans": c("n") < _FEWEST_LOANS,
-        "the smallest": c("lent").rank("ordinal", descending=True) > _MOST_VINTAGES,
+        f"older than the last {_MOST_VINTAGES}": c("vintage").rank("ordinal", descending=True)
+        > _MOST_VINTAGES,
     }
     omitted, vintages = [], vintages.sort("vintage")
     for reason, applies in reasons.items():

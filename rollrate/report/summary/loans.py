@@ -7,7 +7,7 @@ import polars as pl
 from rollrate.allowance.ecl import ALLOWANCE, AMOUNTS, STANDARD_NAMES
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.panel.states import LIVE
-from rollrate.panel.tables import LINE_COUNTS, LOANS, PANEL
+from rollrate.panel.tables import LINE_COUNTS, LOANS, PANEL, QUALITY
 from rollrate.report.blocks import Block, grid
 from rollrate.report.formats import STATE_NAMES, money_unit, show
 from rollrate.report.sections.risk.wording import spoken
@@ -78,9 +78,12 @@ def tie_out(book: Results) -> Iterator[Block]:
         }
         rows = pl.concat([rows, pl.DataFrame(ends)], how="diagonal")
     lines, rejected = book.read(LINE_COUNTS).select(c("lines", "rejected").sum()).row(0)
+    caption = f"Of {lines:,} lines in all files, {rejected:,} were rejected"
+    if closed := book.read(QUALITY).filter(rule="after_exit")["n"].sum():
+        caption += f", {closed:,} of them as rows of loans that had already closed"
     yield grid(
         f"From the tape to these figures ({money_unit(book.facts.currency)})",
         rows,
         {"item": ("", "text"), "loans": ("Loans", "count"), "balance": ("Balance", "money")},
-        f"Hold the first line against the general ledger. Of {lines:,} lines in all files, {rejected:,} were rejected.",
+        f"Hold the first line against the general ledger. {caption}.",
     )

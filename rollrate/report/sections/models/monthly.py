@@ -50,7 +50,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             yield plot(
                 f"The logit's largest loadings, of {len(ranked)}",
                 ranked.head(12).with_columns(common.spoken("term")),
-                Axis("loading", "Log odds for one standard deviation"),
+                Axis("loading", "Log odds per std. dev."),
                 Axis("term", "Term", "text"),
                 style="across",
             )

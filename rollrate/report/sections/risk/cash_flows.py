@@ -11,6 +11,7 @@ from rollrate.cashflows.tables import (
     PROJECTION_BANDS,
     PROJECTION_SUMMARY,
 )
+from rollrate.macro.scenario_tables import SCENARIOS
 from rollrate.report.blocks import Block, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money
@@ -80,7 +81,7 @@ def _curve(book: Results, title: str, axis: Axis) -> Block:
     bands = book.read(PROJECTION_BANDS).filter(measure=axis.column)
     banded = len(bands) > 0 and axis.format == "money"
     caption = "Bands hold 90% of simulated paths: chance among loans only." if banded else ""
-    if axis.column == "cdr" and flows["scenario"].n_unique() > 1:
+    if axis.column == "cdr" and (book.read(SCENARIOS)["mortgage_rate"] < 0).any():
         caption = (
             "CDR is a share of the balance that is left. Where sound loans prepay fast, as when rates fall, it can "
             "pass a stress scenario's while less is lost. Compare scenarios by cumulative loss."
