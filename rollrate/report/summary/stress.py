@@ -30,11 +30,12 @@ def blocks(book: Results) -> Iterator[Block]:
         )
         yield grid(
             f"If each scenario were certain ({unit})",
-            rows.with_columns(spoken("scenario"), (c("unemployment") * 100).round(1)),
+            rows.with_columns(spoken("scenario"), (c("unemployment", "mortgage_rate") * 100).round(1)),
             {
                 "scenario": ("Scenario", "text"),
                 "weight": ("Its weight", "percent"),
                 "unemployment": ("Unemployment, points", "number"),
+                "mortgage_rate": ("Rates, points", "number"),
                 "house_prices": ("House prices", "percent"),
                 "loss": ("Lifetime net charge-offs", "money"),
             }
