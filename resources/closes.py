@@ -17,7 +17,7 @@ from filelock import Timeout
 
 from resources.lake import BookStore
 from rollrate import system
-from rollrate.allowance.closes import CHAMPION_FILE, PAGE_FILE, SEVERITY_FILE, Close, Closes, Signed, file_of
+from rollrate.allowance.closes import CHAMPION_FILE, SEVERITY_FILE, Close, Closes, Signed, file_of
 from rollrate.allowance.ecl import ALLOWANCE
 from rollrate.allowance.ledger import whole_ledger
 from rollrate.allowance.premises import Premises
@@ -25,7 +25,7 @@ from rollrate.allowance.restatements import POSITIONS, positions
 from rollrate.allowance.roll_forward import ROLL_FORWARD
 from rollrate.errors import InputError
 from rollrate.panel.panel import Panel
-from rollrate.report.page import REPORT_FILE
+from rollrate.report.page import REPORT_FILE, SUMMARY_FILE
 from rollrate.settings import Settings
 from rollrate.steps.allowance import CLOSES_SEEN
 from rollrate.steps.graph import STEP_OF
@@ -156,7 +156,9 @@ def _files(results: Results) -> Iterator[tuple[str, bytes]]:
     if premises.champion:
         yield CHAMPION_FILE, premises.champion.model_dump_json().encode()
     if "report" in manifest.steps and not manifest.is_stale("report"):
-        yield PAGE_FILE, results.file("report", REPORT_FILE) or b""
+        yield from (
+            (name, page) for name in (REPORT_FILE, SUMMARY_FILE) if (page := results.file("report", name))
+        )
 
 
 def _signed(reason: str) -> Signed:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from rollrate.errors import InputError
 from rollrate.tables import Table
 
-CHAMPION_FILE, SEVERITY_FILE, PAGE_FILE = "monthly-model.json", "severity.json", "report.html"
+CHAMPION_FILE, SEVERITY_FILE = "monthly-model.json", "severity.json"
 
 
 class Signed(BaseModel):
