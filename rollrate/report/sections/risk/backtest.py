@@ -27,12 +27,13 @@ def _blocks(book: Results) -> Iterator[Block]:
         gap = "" if error is None else f" ({abs(error):.0%} too {'high' if error > 0 else 'low'})"
         return f"{short_money(forecast[name], currency)} against an actual {short_money(actual[name], currency)}{gap}"
 
+    model = "Each product has its own" if " | " in forecast["model"] else f"It is {forecast['model']}"
     finding = (
         f"A model fitted on what was known in {show(forecast['start'])} forecast the next "
         f"{forecast['months']} months for the {forecast['loans']:,} loans "
         f"{'current' if book.facts.reconstructed else 'open'} then. It put liquidations at {compared('defaulted')}, "
         f"and prepayments at {compared('prepaid')}. "
-        f"It is {forecast['model']}, run on the built-in baseline as of that month."
+        f"{model}, run on the built-in baseline as of that month."
     )
     if forecast["defaulted_low"] is not None:
         low, high = (short_money(forecast[f"defaulted_{end}"], currency) for end in ("low", "high"))
