@@ -160,7 +160,7 @@ def test_the_economy_the_model_and_a_waiting_challenger(mortgages, tmp_path):
     same, worse, other = (
         now("logit"),
         now("logit", shocks={"adverse": {"house_prices": -0.5}}),
-        now("network"),
+        now("matrix"),
     )
     for book, cause in ((worse, "economy"), (other, "model")):
         change = lines(book)["closing"] - lines(same)["closing"]

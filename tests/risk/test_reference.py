@@ -141,6 +141,23 @@ def test_a_row_is_blended_by_the_number_of_its_moves():
     assert blend(counts, CONSUMER, Settings(reference={"levels": False})).weights.tolist() == [0, 1, 0, 0]
 
 
+@pytest.mark.parametrize(
+    ("liquidations", "borrows", "rate"),
+    [
+        (0, True, 0.3),
+        (0, False, 0.3),
+        (6, True, (0.003 + 0.3) / 2),
+        (6, False, 0.003),
+        (1_000, True, 1_006 / 2_020),
+    ],
+)
+def test_a_tape_that_shows_few_liquidations_does_not_make_defaults_free(liquidations, borrows, rate):
+    counts = np.zeros((4, 6))
+    counts[3, [0, 3, 5]] = 500, 1_500 - liquidations, liquidations
+    levels = blend(counts, CONSUMER, Settings(reference={"levels": borrows}))
+    assert transition_probabilities(levels.counts)[3, 5] == pytest.approx(rate)
+
+
 @pytest.mark.parametrize("borrows", [True, False])
 def test_every_late_state_can_be_liquidated_and_none_is_safer_than_an_earlier_one(borrows):
     random = np.random.default_rng(0)

@@ -51,11 +51,25 @@ def blend(counts: Floats, lending: LendingClass, settings: Settings, step: int =
     monthly = reference_matrix(reference, settings.projection.liquidation_rate, bool(lending.line))
     matrix = np.linalg.matrix_power(np.vstack([monthly, np.eye(len(CHAIN))[len(LIVE) :]]), step)[: len(LIVE)]
     prior = matrix * np.array([reference.worth[state] / step for state in LIVE])[:, None]
+    events = prior[-1, _LIQUIDATED] if settings.reference.levels else 0
     if not settings.reference.levels:
         seen, worth = counts.sum(axis=1, keepdims=True), prior.sum(axis=1, keepdims=True)
         lacking = _FORWARD & ~(counts * _FORWARD).any(axis=1, keepdims=True)
         prior = np.where(seen > 0, lacking * prior * seen / (seen + worth), prior)
+    prior[-1, _LIQUIDATED] += _unreported(counts[-1], prior[-1], matrix[-1, _LIQUIDATED], events)
     return _in_order(Levels(counts.astype(float), prior))
+
+
+def _unreported(own: Floats, prior: Floats, usual: float, worth: float) -> float:
+    """Liquidations to add to the row of default, whose own rate counts only by the liquidations that it has shown.
+
+    Months in default with none are no sign that defaults cost nothing. The tape may leave charged-off loans out, or
+    the lender may not have acted yet.
+    """
+    seen, row = own[_LIQUIDATED], own + prior
+    weight = seen / (seen + worth) if seen else 0.0
+    rate = min(weight * seen / max(own.sum(), 1) + (1 - weight) * usual, usual, 0.99)
+    return float(max(rate * row.sum() - row[_LIQUIDATED], 0) / (1 - rate))
 
 
 def reference_matrix(

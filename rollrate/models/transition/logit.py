@@ -20,6 +20,8 @@ from rollrate.panel.states import CHAIN, LIVE
 _SCALINGS = 200
 # Added to a count for its sampling error, which would otherwise have no bound for a move that was all but never seen.
 _HALF_A_MOVE = 0.5
+# A borrowed rate is never surer than one seen on this many moves.
+_MOST_BORROWED = 6
 
 
 class Equation(Data):
@@ -160,6 +162,9 @@ def levelled(
         odds = softmax(model._log_odds(np.full(len(mass), state), with_usual))
         intercepts[state] = _intercepts(odds, mass, counts[state])
         usual[state] = mass[:-1] @ responses[own] / mass.sum()
+    evidence = levels.own + np.where(
+        np.eye(*counts.shape), levels.prior, levels.prior.clip(max=_MOST_BORROWED)
+    )
     moves = [
         move.model_copy(
             update={
@@ -171,7 +176,7 @@ def levelled(
         for move in moves
     ]
     return model.model_copy(
-        update={"moves": moves, "usual": usual, "counts": counts, "ranges": design.ranges}
+        update={"moves": moves, "usual": usual, "counts": evidence, "ranges": design.ranges}
     )
 
 
