@@ -296,8 +296,8 @@ def test_recoveries_after_a_reported_loss_reduce_it(tmp_path):
 @pytest.mark.parametrize("reported", [45_000, 5_000, ""])
 def test_severity_is_over_what_was_owed_before_the_write_down(tmp_path, reported):
     steps = ["01,100000,90,,0", "02,60000,90,,40000", f"03,0,L,{reported},5000"]
-    tape(tmp_path, [f"H{n},2024-{step}" for n in range(10) for step in steps], "net_loss charged_off")
-    book = book_in(tmp_path, reference={"levels": False})
+    rows = [f"H{n},2024-{step}" for n in range(10) for step in steps]
+    book = tape(tmp_path, rows, "net_loss charged_off", reference={"levels": False})
     assert book["severity"]["exit_balance", "severity"].row(0) == (1_000_000, pytest.approx(0.45))
 
 
