@@ -13,6 +13,7 @@ from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import TransitionModel
 from rollrate.macro.indexes import index_moves
 from rollrate.macro.scenario import apply_scenario
+from rollrate.models.learning.model import Floats
 from rollrate.panel.panel import Panel
 
 c = pl.col
@@ -35,30 +36,20 @@ class Rerun:
     def __init__(self, panel: Panel, plan: Plan, product: str, ids: pl.Series) -> None:
         self._plan, self.own, self.settings = plan, plan.products[product], plan.settings
         self._loans = with_contract(plan.portfolio.some(panel, ids), self.own.usual)
-        self._prepared: dict[tuple[str, bool], Covariates] = {}
+        self._prepared: dict[tuple[str, bool], tuple[Covariates, Floats]] = {}
 
     def under(
         self, name: str, transitions: TransitionModel, severity: Severity, responding: bool = True
     ) -> Projection:
         """The models must have the plan's terms. Unless `responding`, the reference's inputs stay as they are."""
-        portfolio, scenario, settings = (
-            self._plan.portfolio,
-            self._plan.scenarios[name],
-            self.settings.projection,
-        )
         if (name, responding) not in self._prepared:
+            portfolio, scenario = self._plan.portfolio, self._plan.scenarios[name]
             market = portfolio.market if responding else replace(portfolio.market, completed=None)
-            self._prepared[name, responding] = covariates_for(
-                self._loans,
-                transitions,
-                severity,
-                apply_scenario(market, scenario, portfolio.month, settings),
+            ahead = apply_scenario(market, scenario, portfolio.month, self.settings.projection)
+            self._prepared[name, responding] = (
+                covariates_for(self._loans, transitions, severity, ahead),
+                index_moves(portfolio.market, scenario, portfolio.month, self.settings.projection),
             )
-        return project(
-            self._loans,
-            transitions,
-            self._prepared[name, responding],
-            severity,
-            partial=self.own.value(PART_PREPAYMENTS),
-            moves=index_moves(portfolio.market, scenario, portfolio.month, settings),
-        )
+        covariates, moves = self._prepared[name, responding]
+        partial = self.own.value(PART_PREPAYMENTS)
+        return project(self._loans, transitions, covariates, severity, partial=partial, moves=moves)
