@@ -41,7 +41,7 @@ def test_settings_are_valid(page, tmp_path):
 
 
 def test_the_launchpad_example_is_valid(tmp_path):
-    [example] = examples(ROOT / "docs" / "operations.md", "yaml")
+    [example] = [each for each in examples(ROOT / "docs" / "operations.md", "yaml") if "book_files" in each]
     config = yaml.safe_load(example)
     assert dg.validate_run_config(job(), config)
     settings = load_settings(tmp_path, **config["resources"]["book_files"]["config"]["settings"])

@@ -16,7 +16,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def example(language):
-    return re.search(rf"```{language}\n(.*?)```", (DOCS / "mappings.md").read_text(), re.DOTALL)[1]
+    return re.search(rf"```{language}\n(.*?)```", (DOCS / "exports.md").read_text(), re.DOTALL)[1]
 
 
 def test_the_manuals_example(tmp_path):
@@ -35,7 +35,7 @@ def test_the_manuals_example(tmp_path):
     assert not remarks(book, "warning")
 
 
-@pytest.mark.parametrize(("page", "names"), [("mappings.md", MAPPABLE), ("panel.md", RULES)])
+@pytest.mark.parametrize(("page", "names"), [("exports.md", MAPPABLE), ("panel.md", RULES)])
 def test_the_manual_lists_every_field_and_rule(page, names):
     text = (DOCS / page).read_text()
     assert [name for name in names if f"`{name}`" not in text] == []
