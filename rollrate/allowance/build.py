@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import polars as pl
-from scipy.optimize import brentq
 
 from rollrate.allowance import ecl
 from rollrate.allowance.judgements import (
@@ -19,6 +18,7 @@ from rollrate.allowance.staging import with_stage
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY, summarise
 from rollrate.allowance.wording import named
 from rollrate.errors import TooLittleData
+from rollrate.lazy import brentq
 from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS
 from rollrate.models.chains.borrowing import product_counts
 from rollrate.notes import note

@@ -1,16 +1,17 @@
 """A range on the allowance, from projecting a sample of loans again under other models that the evidence allows."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
 from rollrate.allowance.ecl import AMOUNTS, INDIVIDUAL, STANDARD, modelled
 from rollrate.basis import ASSUMED
 from rollrate.cashflows.plan import Plan
 from rollrate.cashflows.reruns import Rerun, weighted_sample
 from rollrate.errors import TooLittleData
+from rollrate.lazy import ndtri
 from rollrate.models.learning.model import Floats
 from rollrate.panel.panel import Panel
 from rollrate.panel.tables import PRODUCT
@@ -21,7 +22,7 @@ c = pl.col
 _DRAWS, _LOANS = 48, 128
 # The standard deviation of the log of the strength of the reference's response. No book measures it.
 _RESPONSE_DOUBT = 0.3
-_REACH = ndtri(0.95)
+_REACH = NormalDist().inv_cdf(0.95)
 
 ALLOWANCE_RANGE = Table(
     "allowance_range",

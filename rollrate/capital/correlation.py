@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chdtri, log_ndtr, ndtr, ndtri
 
 from rollrate import arguments as check
 from rollrate.arguments import Floats
 from rollrate.errors import TooLittleData, require
+from rollrate.lazy import chdtri, log_ndtr, ndtr, ndtri
 
 LEAST_PERIODS = 5
 LEAST_DEFAULTS = 20

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from rollrate.arguments import Floats, Loans
+from rollrate.lazy import ndtri
 from rollrate.progress import progress
 
 Integers = NDArray[np.int64]

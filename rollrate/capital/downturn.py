@@ -6,9 +6,9 @@ loss does not change, and it needs no parameter besides the PD, the LGD and the 
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, ndtri
 
 from rollrate.arguments import Floats
+from rollrate.lazy import log_ndtr, ndtri
 
 
 def varies(pd: Floats, lgd: Floats, correlation: Floats) -> NDArray[np.bool_]:

@@ -4,9 +4,9 @@ These functions broadcast, and trust their callers to have checked the arguments
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri, owens_t
 
 from rollrate.arguments import Floats
+from rollrate.lazy import ndtr, ndtri, owens_t
 
 Numbers = Floats | float
 

@@ -1,11 +1,12 @@
 """Each live loan's exposure, PD, LGD and correlation, and a record of where each came from."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from pandas import DataFrame
 
 from rollrate.basis import Basis, merged
 from rollrate.capital.basel import asset_correlation, risk_weight
@@ -15,6 +16,7 @@ from rollrate.capital.vasicek import Vasicek
 from rollrate.cashflows.portfolio import Portfolio
 from rollrate.cashflows.severity_model import Severity
 from rollrate.errors import TooLittleData
+from rollrate.lazy import pandas
 from rollrate.macro.market import Market
 from rollrate.models.chains.borrowing import product_counts
 from rollrate.models.chains.markov import MarkovChain
@@ -161,7 +163,7 @@ def _loss_given_default(
     liquidated = 1.0
     # An assumed default rate counts only defaults that are liquidated.
     if not settings.assumptions.speeds:
-        seen = DataFrame(blend(counts, lending, settings, step).counts, index=LIVE, columns=CHAIN)
+        seen = pandas.DataFrame(blend(counts, lending, settings, step).counts, index=LIVE, columns=CHAIN)
         liquidated = _chance_of_liquidation(seen, lending)
         source += f", times a {liquidated:.1%} chance that a default ends in liquidation"
     if (
@@ -181,7 +183,7 @@ def _loss_given_default(
     )
 
 
-def _chance_of_liquidation(counts: DataFrame, lending: LendingClass) -> float:
+def _chance_of_liquidation(counts: pandas.DataFrame, lending: LendingClass) -> float:
     """For a loan in default. A line never prepays, so its default is over once it is current again."""
     ends = ("current", *ABSORBING) if lending.line else ABSORBING
     chances = (

@@ -1,16 +1,17 @@
 """A book's loss distribution by Monte Carlo, with each loan's own exposure, PD, LGD and correlation."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal
 
 import numpy as np
-import pandas
 from numpy.typing import ArrayLike
-from scipy.special import betainc
 
 from rollrate import arguments as check
 from rollrate.arguments import Floats, plain
 from rollrate.capital.default_sampler import DefaultSampler, Integers
+from rollrate.lazy import betainc, pandas
 from rollrate.notes import note
 
 Measure = Literal["expected_loss", "var", "es", "capital"]
@@ -29,7 +30,7 @@ def simulate_losses(
     factor: ArrayLike | None = None,
     factor_correlation: ArrayLike | None = None,
     threads: int | None = None,
-) -> "SimulatedLosses":
+) -> SimulatedLosses:
     """Draw the common factor, then every loan's default given it, in each of `scenarios`.
 
     The first four arguments are arrays with a value for each loan, or single numbers shared by all.

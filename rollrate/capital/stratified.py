@@ -4,21 +4,22 @@ Each block of scenarios has one in every stratum of the factor, weighted by the 
 narrow in the bad tail, so bad years are drawn far more often than they happen. Blocks are independent of each other.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from rollrate import arguments as check
 from rollrate.arguments import Floats, plain
 from rollrate.capital.default_sampler import BLOCK, DefaultSampler, Integers
 from rollrate.capital.downturn import lgd_risk_index
 from rollrate.capital.simulation import LEAST_TAIL_SCENARIOS, Measure, read_factors
+from rollrate.lazy import ndtri, pandas
 from rollrate.notes import note
 
 _TAIL_STRATA = 64

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from rollrate import arguments as check
 from rollrate.arguments import Floats, Loans, plain
 from rollrate.capital.gaussian import conditional_pd, default_rate_variance, joint_probability, tail_pd
+from rollrate.lazy import ndtr, ndtri
 
 
 class Vasicek:

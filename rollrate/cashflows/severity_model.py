@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.optimize import brentq, lsq_linear
 
 from rollrate.basis import Basis
+from rollrate.lazy import brentq, lsq_linear
 from rollrate.models.learning.design import Design, quantiles, spline, usable
 from rollrate.models.learning.model import Array, Data, Floats
 from rollrate.models.reference.response import Response

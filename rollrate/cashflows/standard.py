@@ -1,11 +1,13 @@
 """Cash flows of a level-payment pool under given prepayment and default rates, by SIFMA's formulas."""
 
+from __future__ import annotations
+
 import numpy as np
-import pandas
 from numpy.typing import ArrayLike
 
 from rollrate import arguments as check
 from rollrate.arguments import Floats
+from rollrate.lazy import pandas
 from rollrate.notes import note
 
 # The yearly rate at a speed of 100, as (ages in months, rates). It is linear between, and flat after.

@@ -1,13 +1,15 @@
 """Tests of a chain's assumptions, on counts of moves: one contingency table for each starting state."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from rollrate.lazy import pandas as pd
 from rollrate.notes import note
 
 Floats = NDArray[np.float64]

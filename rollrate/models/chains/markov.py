@@ -1,14 +1,16 @@
 """Absorbing Markov chains: where loans end up, and when."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from numbers import Integral
 from statistics import NormalDist
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from rollrate.lazy import pandas as pd
 from rollrate.models.chains.probabilities import transition_probabilities
 
 Floats = NDArray[np.float64]

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.optimize import minimize_scalar
 
+from rollrate.lazy import minimize_scalar
 from rollrate.models.learning.design import Design
 from rollrate.models.learning.model import Floats, Model, softmax
 from rollrate.models.learning.network import Classifier, Network, log_chances

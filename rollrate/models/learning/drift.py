@@ -2,9 +2,9 @@
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtri
 
 from rollrate.features.catalogue import ORIGINATION
+from rollrate.lazy import chdtri
 from rollrate.models.learning.design import numbers, quantiles
 from rollrate.models.learning.measures import stability_index
 from rollrate.tables import EXTRA

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainc
 
+from rollrate.lazy import betainc
 from rollrate.models.learning.model import Floats
 
 

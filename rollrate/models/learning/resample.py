@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
+from rollrate.lazy import csr_array
 from rollrate.models.learning.model import Floats
 
 _RESAMPLES = 200

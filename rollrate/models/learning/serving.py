@@ -1,11 +1,13 @@
 """What MLflow calls to load a registered model. Every logged model names this module, so it must not move."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import polars as pl
 
+from rollrate.lazy import pandas as pd
 from rollrate.models.learning.model import Model, Saved
 
 

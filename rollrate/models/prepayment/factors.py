@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.optimize import brentq
-from scipy.special import expit, log_expit
 
 from rollrate.errors import TooLittleData
+from rollrate.lazy import brentq, expit, log_expit
 from rollrate.models.learning.design import Design, numbers
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.network import Stack

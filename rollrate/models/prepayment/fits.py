@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import polars as pl
-from scipy.optimize import brentq
-from scipy.special import expit
 
 from rollrate.errors import TooLittleData, require
+from rollrate.lazy import brentq, expit
 from rollrate.models.learning.design import Design, plain_terms, usable
 from rollrate.models.learning.model import Model
 from rollrate.models.learning.task import Split

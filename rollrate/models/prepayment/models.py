@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 import polars as pl
-from scipy.special import expit, log_expit, logit
 
+from rollrate.lazy import expit, log_expit, logit
 from rollrate.models.learning.design import Design, Matrix, numbers
 from rollrate.models.learning.model import Data, Floats, Model
 from rollrate.models.learning.network import Stack

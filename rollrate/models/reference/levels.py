@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
+from rollrate.lazy import brentq
 from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.model import Floats
 from rollrate.panel.states import CHAIN, LIVE

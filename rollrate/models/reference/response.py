@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy.optimize import brentq
 
 from rollrate.features.catalogue import USUAL_LTV
+from rollrate.lazy import brentq
 from rollrate.macro.market import USUAL_UNEMPLOYMENT
 from rollrate.models.learning.design import BASELINE, Design, Term
 from rollrate.models.learning.model import Array, Data, Floats

@@ -1,15 +1,17 @@
 """Segments of a book: a self-organising map of origination fields, cut into clusters by Ward's method."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from rollrate.errors import TooLittleData, require
+from rollrate.lazy import pandas as pd
 from rollrate.models.segments.inputs import MapInputs
 from rollrate.models.segments.profiles import cluster_names, profiles
 from rollrate.models.segments.som import Floats, Indices, map_shape, nearest, train_map

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit
 
+from rollrate.lazy import expit
 from rollrate.models.solvers.blas import one_thread
 from rollrate.models.solvers.logistic import FailedCheck, Floats, NotConverged, Rows, checked_rows, fit_logit
 from rollrate.progress import progress

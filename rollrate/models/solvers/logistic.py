@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit, log_expit
 
 from rollrate.errors import TooLittleData
+from rollrate.lazy import expit, log_expit
 from rollrate.models.solvers.blas import one_thread
 
 Floats = NDArray[np.float64]

@@ -2,8 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, minimize
 
+from rollrate.lazy import Bounds, minimize
 from rollrate.models.solvers.blas import one_thread
 from rollrate.models.solvers.logistic import Design, Floats
 

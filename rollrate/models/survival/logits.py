@@ -6,10 +6,9 @@ from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy.linalg import block_diag
-from scipy.special import chdtrc
 
 from rollrate.errors import require
+from rollrate.lazy import block_diag, chdtrc
 from rollrate.models.learning.design import MOST_MISSING
 from rollrate.models.solvers.logistic import FailedCheck, Floats, LogitFit, fit_logit
 from rollrate.models.survival.spells import OWN, PRICE, STANDARD, Interval, price_column

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr
 
 from rollrate.errors import TooLittleData
+from rollrate.lazy import ndtr
 from rollrate.models.survival import tables as t
 from rollrate.models.survival.incidence import observed_incidence
 from rollrate.models.survival.logits import (

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtri
 
 from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import reference_features
+from rollrate.lazy import chdtri
 from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.design import Design, Matrix
 from rollrate.models.learning.measures import auc
