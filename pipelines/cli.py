@@ -69,7 +69,7 @@ def init(
     print(f"Wrote {folder / 'book.toml'}." if outcome.text else "These files need no book.toml.")
     if outcome.summary:
         print(f"Check these against your own totals: {outcome.summary}")
-    for kind, text in outcome.notes:
+    for kind, text, *_ in outcome.notes:
         print(f"  {kind}: {text}")
     if outcome.open:
         listed = "".join(f"\n  - {text}" for text in outcome.open)

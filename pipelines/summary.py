@@ -42,7 +42,7 @@ def print_summary(home: Home, name: str, until: str | None = None) -> None:
             figures.add_row(Text(tile.label), Text(tile.value, justify="right"), Text(tile.detail, "dim"))
         console.print(figures, soft_wrap=False)
     warnings = [note for group in cautions(book) for note in group]
-    for kind, text in warnings[:_MOST_WARNINGS]:
+    for kind, text, *_ in warnings[:_MOST_WARNINGS]:
         console.print(Text.assemble((f"  {kind}: ", _STYLES[kind]), text))
     fresh = [entry for step, entry in steps.items() if step not in stale]
     skipped = [note.text for entry in fresh for note in entry.notes if note.kind == "skipped"]

@@ -96,15 +96,19 @@ def _remarked(loans: pl.DataFrame, settings: EclSettings) -> pl.DataFrame:
             "warning",
             "Loans that are 3 months or more past their maturity are in default, although the tape does not say so: "
             f"{named(overdue)}. If they were extended, give their new maturity_month.",
+            float(overdue["balance"].sum()),
         )
-    if gains := loans.filter(c("allowance") < 0).height:
-        note("warning", f"{gains:,} loans have a negative allowance, because their severity is below 0.")
+    if len(gains := loans.filter(c("allowance") < 0)):
+        note(
+            "warning",
+            f"{len(gains):,} loans have a negative allowance, because their severity is below 0.",
+            float(gains["balance"].sum()),
+        )
     if settings.weights is not None:
         return loans
     shares = " and ".join(f"{name} {weight:.0%}" for name, weight in DEFAULT_WEIGHTS.items())
-    note(
-        "assumed", f"The scenario weights are assumed: {shares}; set ecl.weights in book.toml to change them."
-    )
+    said = f"The scenario weights are assumed: {shares}"
+    note("assumed", f"{said}; set ecl.weights in book.toml to change them.", plain=f"{said}.")
     return loans.with_columns(pl.concat_str("assumed", pl.lit("weights"), separator=", ", ignore_nulls=True))
 
 

@@ -50,11 +50,13 @@ def departures(panel: Panel, since: date) -> pl.DataFrame:
             "warning",
             f"Loans that stopped being reported while late have no allowance and no charge-off: {named(late)}. "
             "Give their exits on the tape, or their charge-offs under [events] in book.toml.",
+            float(late["balance"].sum()),
         )
     if len(lost := left.filter(state="liquidated")):
         note(
             "warning",
             f"Loans that were liquidated after {since:%Y-%m} with no loss given are missing from the charge-offs: "
             f"{named(lost)}. Map net_loss or charged_off, or list them under [events] in book.toml.",
+            float(lost["balance"].sum()),
         )
     return left

@@ -135,8 +135,10 @@ def _warn(close: Close, rows: pl.DataFrame, months: list[date]) -> None:
         span = f"{months[0]:%Y-%m}" + (f" to {months[-1]:%Y-%m}" if len(months) > 1 else "")
         found.append(f"The totals by state differ in {span}.")
     if found:
-        note(
-            "warning",
+        said = (
             f"The tapes now restate {close.period:%Y-%m}, which is closed. {' '.join(found)} The closed figures stand, "
-            "and the effect falls in the open period. See the table restatements.",
+            "and the effect falls in the open period."
         )
+        changes = rows.filter(c("field").is_in(LEDGER))["change"].abs().sum()
+        stake = float(loans["balance"].sum()) + float(changes)
+        note("warning", f"{said} See the table restatements.", stake or None, said)

@@ -13,7 +13,7 @@ from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.basis import ASSUMED
 from rollrate.errors import TooLittleData
 from rollrate.months import shift_month
-from rollrate.notes import note
+from rollrate.notes import A_WHOLE_FIGURE, note
 from rollrate.panel.panel import Panel
 from rollrate.panel.tables import PRODUCT
 from rollrate.settings.allowance import STANDARDS
@@ -125,10 +125,13 @@ def warn_if_closed(closes: Closes, summary: pl.DataFrame, cut_off: date) -> None
             figures = "; ".join(
                 f"{STANDARD_NAMES[s]} {now:,.2f} against {was:,.2f}" for s, was, now in moved.rows()
             )
+            said = f"{cut_off:%Y-%m} is closed, and this run differs from what was reported: {figures}."
             note(
                 "warning",
-                f"{cut_off:%Y-%m} is closed, and this run differs from what was reported: {figures}. The closed "
-                "figures stand, in closed_allowance_summary. To replace them, use `rollrate reopen`.",
+                f"{said} The closed figures stand, in closed_allowance_summary. "
+                "To replace them, use `rollrate reopen`.",
+                A_WHOLE_FIGURE,
+                f"{said} The closed figures stand.",
             )
 
 

@@ -97,7 +97,11 @@ def loss_parameters(
         }
         if guessed:
             about = f" for {next(iter(guessed))}" if len(guessed) == 1 < len(bases) else ""
-            note("assumed", f"The {label} is assumed{about}: {merged(guessed)[name].source}.")
+            said = f"The {label} is assumed{about}: {merged(guessed)[name].source}."
+            plain = (
+                f"The {label} behind capital is assumed for {', '.join(guessed)}." if len(guessed) > 1 else ""
+            )
+            note("assumed", said, tuple(guessed), plain)
     return Parameters(pl.concat(parts).sort("loan_id"), overall)
 
 

@@ -16,6 +16,10 @@ from rollrate.notes import note
 c = pl.col
 _MOST_OUTSIDE = 0.1
 _MOST_IN_LUMP_SUMS = 0.1
+_BORROWED = (
+    "The response to the economy is borrowed from published models, "
+    "unless the book's own history shows otherwise."
+)
 _ASSUMED = {
     "speeds": "Prepayments and defaults are",
     "rolls": "Roll rates are largely",
@@ -33,24 +37,22 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
     bases |= {name: parameter.basis for name, parameter in own.habits.items()}
     for name, basis in bases.items():
         if basis.kind == "assumed" and name in _ASSUMED:
-            note("assumed", f"{_ASSUMED[name]} assumed{about}: {basis.source}.")
+            note("assumed", f"{_ASSUMED[name]} assumed{about}: {basis.source}.", (product,))
     if "responses" in bases:
-        note(
-            "assumed",
-            "The response to the economy is borrowed from published models, unless the book's own history shows "
-            "otherwise. reference_effects has what it adds; set reference.slopes in book.toml to turn it off.",
-        )
+        advice = "reference_effects has what it adds; set reference.slopes in book.toml to turn it off."
+        note("assumed", f"{_BORROWED} {advice}", plain=_BORROWED)
     undated = starts.filter(~c("revolving"))["maturity_month"].null_count()
     terms = own.usual.assumed(undated, starts["rate"].null_count()) + assumed_resets(starts)
     given = plan.settings.assumptions
     if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
         terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
     for text in terms:
-        note("assumed", f"{text}{about}.")
-    if given.speeds and (late := starts["state"].is_in(["dpd30", "dpd60"]).sum()):
+        note("assumed", f"{text}{about}.", (product,))
+    if given.speeds and len(late := starts.filter(c("state").is_in(["dpd30", "dpd60"]))):
         note(
             "warning",
-            f"{late:,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
+            f"{len(late):,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
+            float(late["balance"].sum()),
         )
     share = float(starts["lump_sum"].sum()) / max(float(starts["balance"].sum()), 0.01)
     if share > _MOST_IN_LUMP_SUMS and BALLOONS not in own.habits:
@@ -58,12 +60,14 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
             "warning",
             f"{share:.0%} of the balance falls due in lump sums at maturity{about}. A loan that is current then is "
             "taken to pay, so losses leave out the risk that it cannot refinance.",
+            float(starts["lump_sum"].sum()),
         )
     if unlimited := starts.filter("revolving")["limit"].null_count():
         note(
             "warning",
             f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings. "
             "Map max_balance in book.toml.",
+            (product,),
         )
     return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
 

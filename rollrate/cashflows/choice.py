@@ -96,6 +96,7 @@ def choose_transitions(champion: Saved | None, evidence: Evidence) -> Transition
             "warning",
             f"PDs and losses{'' if name == 'book' else f' on {name}'} are very uncertain, because so few moves into "
             f"default were seen: {defaults:,.0f}.",
+            (name,),
         )
     if 0 < (history := place_of(facts.cut_off) - place_of(facts.first_month)) < _SHORT_MONTHS:
         note(

@@ -53,8 +53,12 @@ class Portfolio:
                 "warning",
                 f"{unknown:,} live loans have no known balance, and are left out of cash flows and losses.",
             )
-        if unknown := loans.filter(c("balance") > 0)["state"].null_count():
-            note("assumed", f"{unknown:,} live loans have no reported state, and are assumed to be current.")
+        if len(blank := loans.filter(c("balance") > 0, c("state").is_null())):
+            note(
+                "assumed",
+                f"{len(blank):,} live loans have no reported state, and are assumed to be current.",
+                float(blank["balance"].sum()),
+            )
         loans = _owing(loans)
         if not (loans["balance"] > 0).any():
             raise TooLittleData(

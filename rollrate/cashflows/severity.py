@@ -91,9 +91,7 @@ def build_severity(
         lag = settings.assumptions.recovery_lag
         timing = recovery_timing(fitted, curve) if lag is None else [0.0] * lag + [1.0]
         found[product] = severity = severity.model_copy(update={"basis": basis, "timing": timing})
-        _remark(
-            severity, len(fitted), settings.loss.min_liquidations, f" of {product}" if len(names) > 1 else ""
-        )
+        _remark(severity, len(fitted), settings.loss.min_liquidations, product, several=len(names) > 1)
         totals = (len(own), own["exit_balance"].sum(), own["net_loss"].sum())
         summaries.append((product, *totals, severity.mean, explained, *basis, own["to_come"].sum()))
         if curve.any():
@@ -109,18 +107,21 @@ def build_severity(
     }
 
 
-def _remark(severity: Severity, liquidations: int, least: int, about: str) -> None:
+def _remark(severity: Severity, liquidations: int, least: int, product: str, *, several: bool) -> None:
+    about = f" of {product}" if several else ""
     if severity.basis.kind == "assumed":
-        note("assumed", f"The severity{about} is assumed: {severity.basis.source}.")
+        note("assumed", f"The severity{about} is assumed: {severity.basis.source}.", (product,))
     elif liquidations < least:
         note(
             "warning",
             f"The severity{about} rests on only {liquidations:,} liquidations, since reference.levels is off.",
+            (product,),
         )
     elif severity.mean <= 0:
         note(
             "warning",
             f"The book's {liquidations:,} liquidations{about} show no net loss, so projected losses are not above 0.",
+            (product,),
         )
 
 

@@ -196,6 +196,7 @@ class Audit:
                     rule.kind,
                     f"{rule.description}: {self.counts[name]:,}. "
                     f"{rule.effect}{self._detail(name)}{self._affected(name)}",
+                    float(self.balances[name]) or None,
                 )
         if self._missed.round(2).any():
             note(
@@ -203,6 +204,7 @@ class Audit:
                 f"Charge-offs of {self._missed[0]:,.2f} and recoveries of {self._missed[1]:,.2f} are for loans that "
                 "no tape lists, and are in no figure. Those loans may have closed before the first tape. Otherwise "
                 "check events.columns.loan_id.",
+                float(abs(self._missed).sum()),
             )
         for tape in self.tapes:
             for wrong in tape.wrong_totals[:1]:
@@ -212,6 +214,7 @@ class Audit:
                     f"{wrong.found:,.2f}, a difference of {abs(wrong.stated - wrong.found):,.2f}. "
                     "Lines may be missing, "
                     "repeated or rejected, or mapping.columns.balance may be the wrong column.",
+                    abs(wrong.stated - wrong.found),
                 )
             for column, count in tape.unreadable.items():
                 note(

@@ -56,7 +56,7 @@ def list_products(
         )
         .sort("product")
     )
-    classes, guessed = [], []
+    classes, guessed = [], {}
     for product, revolves in totals["product", "revolves"].rows():
         declared, book = settings.products.get(product), lending_class(book_class)
         named = declared.lending_class if declared else product.lower()
@@ -64,12 +64,14 @@ def list_products(
         if revolves and not declared and not lending_class(name).line:
             name = "home_equity" if book.secured_on_home else "card"
         classes.append(name)
-        guessed += [f"{product} ({name})"] * (name != named)
+        if name != named:
+            guessed[product] = f"{product} ({name})"
     if guessed:
         note(
             "assumed",
-            f"The class of these products is assumed: {', '.join(guessed)}. "
+            f"The class of these products is assumed: {', '.join(guessed.values())}. "
             "Describe each under [products] in book.toml.",
+            tuple(guessed),
         )
     return PRODUCTS.conform(totals.with_columns(asset_class=pl.Series(classes, dtype=pl.String)))
 

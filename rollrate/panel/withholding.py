@@ -6,7 +6,7 @@ from itertools import islice
 
 import polars as pl
 
-from rollrate.notes import note
+from rollrate.notes import A_WHOLE_FIGURE, note
 from rollrate.panel.audit import Audit
 from rollrate.panel.coverage import Coverage
 from rollrate.panel.rules import RULES
@@ -57,7 +57,7 @@ def reasons(
     withheld = {name: "; and ".join(causes) or None for name, causes in found.items()}
     for name, cause in withheld.items():
         if cause:
-            note("warning", f"{_FIGURES[name]} are withheld: {cause}.")
+            note("warning", f"{_FIGURES[name]} are withheld: {cause}.", A_WHOLE_FIGURE)
     return {f"withheld_{name}": cause for name, cause in withheld.items()}
 
 

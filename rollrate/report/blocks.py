@@ -28,6 +28,8 @@ class Tile(NamedTuple):
     label: str
     value: str
     detail: str = ""
+    for_analysts: bool = False
+    """The committee's summary leaves it out."""
 
 
 @dataclass(frozen=True)

@@ -8,21 +8,21 @@ from rollrate.allowance.ranges import ALLOWANCE_RANGE
 from rollrate.allowance.roll_forward import ROLL_FORWARD
 from rollrate.capital.tables import CAPITAL
 from rollrate.cashflows.backtest import BACKTEST
-from rollrate.notes import Note
+from rollrate.notes import Note, Stake
 from rollrate.panel.products import PRODUCTS
+from rollrate.panel.states import LIVE
 from rollrate.report.formats import STATE_NAMES
 from rollrate.storage.results import Results
 from rollrate.tables import Table
 
 _KINDS = ("warning", "assumed")
-_AMOUNT = re.compile(r"(?<![\w.])\d{1,3}(?:,\d{3})*\.\d\d(?![\d%])")
-_SETTING = re.compile(r"; (?:set|give) [^;]*? in book\.toml to [\w ]+(?=\.$)")
-_AFFECTED = re.compile(r"(?:Balance affected:|a difference of) ([\d,]+\.\d\d)")
+# A setting or a file name is one word.
+_WORD = re.compile(r"\w+(?:[./]\w+)*")
 
 
 def cautions(book: Results) -> tuple[list[Note], list[Note]]:
     """Those behind the allowance and then capital; and the others. Steps that are out of date have none."""
-    manifest, balances = book.manifest, _balances(book)
+    manifest, balances = book.manifest, product_balances(book)
     seen: set[Note] = set()
 
     def unseen(steps: Iterable[str]) -> list[Note]:
@@ -38,13 +38,15 @@ def cautions(book: Results) -> tuple[list[Note], list[Note]]:
     return reported, unseen(manifest.steps)
 
 
-def plainly(note: Note) -> Note:
-    """An assumption without the setting that would change it, and with states under their names."""
-    text = _SETTING.sub("", note.text) if note.kind == "assumed" else note.text
-    return Note(note.kind, re.sub(r"\bdpd[369]0\b", lambda state: STATE_NAMES[state[0]], text))
+def plainly(note: Note, products: Iterable[str]) -> Note:
+    """The note for a committee, with states and `products` named as the summary's tables name them."""
+    names = {name: name.replace("_", " ") for name in products} | {
+        state: STATE_NAMES[state] for state in LIVE[1:]
+    }
+    return Note(note.kind, _WORD.sub(lambda word: names.get(word[0], word[0]), note.plain or note.text))
 
 
-def _balances(book: Results) -> dict[str, float]:
+def product_balances(book: Results) -> dict[str, float]:
     manifest = book.manifest
     step = manifest.step_of(PRODUCTS.name)
     if not step or manifest.is_stale(step):
@@ -53,19 +55,11 @@ def _balances(book: Results) -> dict[str, float]:
 
 
 def ranked(notes: list[Note], balances: dict[str, float]) -> list[Note]:
-    """Withheld figures, then warnings, then assumptions, each by the money that it names.
+    """Warnings and then assumptions, each by its stake. `balances` are the products'."""
 
-    That is the amount that it states, else the `balances` of the products that it names, else the whole book.
-    """
+    def money(stake: Stake) -> float:
+        if isinstance(stake, int | float):
+            return stake
+        return sum([balances[name] for name in stake or () if name in balances] or balances.values())
 
-    def at_stake(text: str) -> float:
-        if stated := _AFFECTED.findall(text) or _AMOUNT.findall(text):
-            return max(float(amount.replace(",", "")) for amount in stated)
-        named = [
-            size for name, size in balances.items() if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
-        ]
-        return sum(named or balances.values())
-
-    return sorted(
-        notes, key=lambda note: (" withheld" not in note.text, note.kind != "warning", -at_stake(note.text))
-    )
+    return sorted(notes, key=lambda note: (note.kind != "warning", -money(note.stake)))

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rollrate.notes import Note
 from rollrate.report.blocks import Block, Section, Tile
-from rollrate.report.cautions import cautions, plainly
+from rollrate.report.cautions import cautions, plainly, product_balances
 from rollrate.report.formats import show
 from rollrate.report.provenance import SOURCES, provenance
 from rollrate.report.sections import SECTIONS, VALIDATION, portfolio
@@ -28,7 +28,6 @@ REPORT = Table(
 NEEDS = (*(table for section in SECTIONS for table in section.tables), *SOURCES)
 REPORT_FILE, SUMMARY_FILE = "index.html", "summary.html"
 _MOST_CAUTIONS = 5
-_FOR_ANALYSTS = ("CPR", "CDR", "Expected loss", "For undrawn")
 
 
 def headline(book: Results) -> list[Tile]:
@@ -67,8 +66,9 @@ def render(book: Results) -> str:
 
 def render_summary(book: Results) -> str:
     parts = [part for title, blocks in PARTS.items() if (part := _part(title, blocks(book)))["blocks"]]
-    tiles = [tile for tile in headline(book) if not tile.label.startswith(_FOR_ANALYSTS)]
-    warnings = list(map(plainly, cautions(book)[0]))
+    tiles = [tile for tile in headline(book) if not tile.for_analysts]
+    products = product_balances(book)
+    warnings = [plainly(note, products) for note in cautions(book)[0]]
     return _page("summary.html", book, parts, tiles=tiles, warnings=warnings)
 
 

@@ -46,7 +46,7 @@ def workbook(
             ("Cut-off", show(facts.cut_off), ""),
             ("Currency", money_unit(facts.currency), ""),
         ]
-        writer.opening([*about, *tiles], grids, notes.select("kind", "text").rows())
+        writer.opening([*about, *(tile[:3] for tile in tiles)], grids, notes.select("kind", "text").rows())
         writer.prose(
             "Contents",
             {"Table": 32, "Holds": 90, "Left out because": 60},

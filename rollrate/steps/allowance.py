@@ -30,7 +30,7 @@ from rollrate.allowance.staging import conduct
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.training import Training
-from rollrate.notes import note
+from rollrate.notes import A_WHOLE_FIGURE, note
 from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
@@ -147,7 +147,7 @@ def provision(
     try:
         entries = period_entries(opening, panel, ledger, restatements)
     except TooLittleData as reason:
-        note("warning", f"The roll-forward is withheld: {reason}.")
+        note("warning", f"The roll-forward is withheld: {reason}.", A_WHOLE_FIGURE)
         return
     yield {ROLL_FORWARD.name: (lines := roll_forward(opening, allowance_summary, entries))}
     if opening.close:
@@ -160,6 +160,7 @@ def provision(
             note(
                 "warning",
                 f"The provision's causes are withheld, since on the last close's settings {reason}.",
+                A_WHOLE_FIGURE,
             )
 
 

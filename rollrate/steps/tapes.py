@@ -22,6 +22,10 @@ def raw(folders: Folders, settings: Settings, spread: Spread) -> Made:
         list(spread(partial(parse, name) for name in unparsed(folders.tapes, settings, folders.cache)))
     tapes = read_deliveries(folders.tapes, settings, folders.cache)
     if folders.last_origin:
-        note("warning", f"These results replace those of the book that was read from {folders.last_origin}.")
+        note(
+            "warning",
+            f"These results replace those of the book that was read from {folders.last_origin}.",
+            0.0,
+        )
     rows = [tape.model_dump(include=set(RAW.schema)) for tape in tapes]
     return {"raw": pl.DataFrame(rows, infer_schema_length=None).with_row_index("delivery", 1), PARSED: tapes}

@@ -4,10 +4,11 @@ import re
 
 import polars as pl
 import pytest
+from pydantic import TypeAdapter
 
-from rollrate.notes import Note
+from rollrate.notes import A_WHOLE_FIGURE, Note
 from rollrate.report.blocks import Chart
-from rollrate.report.cautions import plainly, ranked
+from rollrate.report.cautions import cautions, plainly, ranked
 from rollrate.report.charts import Axis, plot
 from rollrate.report.sections.vintages import loss_curves
 from rollrate.report.summary import summary_grids
@@ -90,22 +91,36 @@ def test_a_loss_curve_is_over_the_amount_lent_and_names_the_years_left_out(tmp_p
 
 def test_warnings_come_in_order_of_the_money_at_stake():
     expected = [
-        Note("warning", "Prepayments are withheld: the rate is for a month."),
-        Note("warning", "Rates of 12.50% recur. Balance affected: 90,000.00 (loan 7: 60,000.00)."),
-        Note(
-            "warning",
-            "The total is 999,000.00, but the loans add up to 998,000.00, a difference of 1,000.00.",
-        ),
-        Note("assumed", "The scenario weights are assumed."),
-        Note("assumed", "The severity (mortgage) is assumed."),
-        Note("assumed", "The severity (card) is assumed."),
+        Note("warning", "Withheld.", A_WHOLE_FIGURE),
+        Note("warning", "Of the whole book."),
+        Note("warning", "Of 1.00.", 90_000.0),
+        Note("warning", "Of cards.", ("card",)),
+        Note("warning", "Of 999,000.00.", 1_000.0),
+        Note("assumed", "Of the whole book."),
+        Note("assumed", "Of mortgages.", ("mortgage",)),
     ]
     assert ranked(expected[::-1], {"card": 10_000, "mortgage": 900_000}) == expected
 
 
-def test_an_assumption_is_told_without_its_setting():
-    note = Note("assumed", "Moves from dpd90 are assumed; set ecl.weights in book.toml to change them.")
-    assert plainly(note).text == "Moves from 90+ days late are assumed."
+def test_a_note_is_stored_with_its_stake_and_one_without_is_still_read():
+    notes = [Note("warning", "a", stake, "b") for stake in (A_WHOLE_FIGURE, 1.5, ("card",), None)]
+    stored = TypeAdapter(list[Note])
+    assert stored.validate_json(stored.dump_json(notes)) == notes
+    assert stored.validate_json('[["info", "a"]]') == [Note("info", "a")]
+
+
+def test_a_fault_in_the_tapes_carries_the_balance_that_it_affects(book):
+    assert [note.stake for note in cautions(book)[0] if "loan missing: 700.00" in note.text] == [700]
+
+
+def test_a_committee_is_told_of_no_table_setting_or_code(book):
+    note = Note("assumed", "Moves of used_auto from dpd90 in used_auto.csv are assumed.")
+    assert (
+        plainly(note, ["used_auto"]).text
+        == "Moves of used auto from 90+ days late in used_auto.csv are assumed."
+    )
+    assumed = " ".join(plainly(note, []).text for note in cautions(book)[0] if note.plain)
+    assert "scenario weights" in assumed and not re.search(r"book\.toml|reference_effects", assumed)
 
 
 def test_a_small_drift_does_not_fill_its_chart_and_what_was_observed_is_always_black():

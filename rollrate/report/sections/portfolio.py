@@ -127,10 +127,10 @@ def _headline(book: Results) -> Iterator[Tile]:
         if speed.flow == "prepaid" and unscheduled.collect().item() > _MATERIAL * balance:
             detail += "; payoffs only, for want of a schedule"
         if speed.withheld:
-            yield Tile(speed.label, WITHHELD, speed.withheld)
+            yield Tile(speed.label, WITHHELD, speed.withheld, for_analysts=True)
         elif year[speed.base].sum():
             rate = year.select(annual(c(speed.flow).sum() / c(speed.base).sum())).item()
-            yield Tile(speed.label, show(rate, "percent"), detail)
+            yield Tile(speed.label, show(rate, "percent"), detail, for_analysts=True)
 
 
 def _blocks(book: Results) -> Iterator[Block]:

@@ -188,6 +188,7 @@ def _as_utf8(source: Source, data: bytes) -> bytes:
             "warning",
             f"{source.name} is not all UTF-8, and the rest was read as Windows-1252. "
             "If names look wrong, set tape.encoding in book.toml.",
+            0.0,
         )
         data = data.decode(errors=_WINDOWS).encode()
     # Marks also turn up in mid-file, where files were joined.

@@ -70,7 +70,7 @@ def _headline(book: Results) -> Iterator[Tile]:
         yield Tile(f"Allowance, {name}", short_money(float(rows["allowance"].sum()), currency), assumed(rows))
         if len(lines := rows.filter(c("undrawn") > 0)):
             provision = short_money(float(lines["commitments"].sum()), currency)
-            yield Tile(f"For undrawn limits, {name}", provision, assumed(lines))
+            yield Tile(f"For undrawn limits, {name}", provision, assumed(lines), for_analysts=True)
 
 
 def _blocks(book: Results) -> Iterator[Block]:

@@ -37,7 +37,10 @@ def _headline(book: Results) -> Iterator[Tile]:
         expected = summary.filter(method="vasicek", measure="expected_loss")["amount"].item()
         capital = book.read(CAPITAL).filter(method="simulation")["capital"].item()
         yield Tile(
-            "Expected loss, 12 months", short_money(expected, currency), assumed(summary, ("pd", "lgd"))
+            "Expected loss, 12 months",
+            short_money(expected, currency),
+            assumed(summary, ("pd", "lgd")),
+            for_analysts=True,
         )
         yield Tile("Capital at 99.9%", short_money(capital, currency), assumed(summary))
 
