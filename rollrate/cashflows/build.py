@@ -30,6 +30,7 @@ c = pl.col
 _HALF_CENT = 0.005
 _FOR_NOTES = (
     "maturity_month",
+    "repaid_in",
     "rate",
     "age",
     "revolving",

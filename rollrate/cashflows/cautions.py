@@ -41,8 +41,12 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
     if "responses" in bases:
         advice = "reference_effects has what it adds; set reference.slopes in book.toml to turn it off."
         note("assumed", f"{_BORROWED} {advice}", plain=_BORROWED)
-    undated = starts.filter(~c("revolving"))["maturity_month"].null_count()
-    terms = own.usual.assumed(undated, starts["rate"].null_count()) + assumed_resets(starts)
+    undated = starts.filter(~c("revolving"), c("maturity_month").is_null())["repaid_in"]
+    terms = own.usual.assumed(undated.null_count(), starts["rate"].null_count()) + assumed_resets(starts)
+    if undated.count():
+        terms.append(
+            f"{undated.count():,} loans have no maturity date, and run until their instalments repay them"
+        )
     given = plan.settings.assumptions
     if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
         terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")

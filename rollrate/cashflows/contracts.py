@@ -29,6 +29,7 @@ RUN_ON_MONTHS = 60
 """A loan that is still open this long after maturity is liquidated."""
 # A maturity beyond this, such as a lifetime mortgage's placeholder, is brought forward to it.
 _MOST_MONTHS_LEFT = 1200
+_MOST_MONTHS_TO_REPAY = 480
 # A line runs off until this share of it is left, or for this long. The rest is then paid.
 _LINE_TAIL, _MOST_LINE_MONTHS = 1e-4, 360
 
@@ -64,6 +65,14 @@ class UsualTerms(NamedTuple):
         ]
 
 
+def _months_to_repay() -> pl.Expr:
+    """How long an annuity's instalment takes to repay it, if that is known and within a loan's usual life."""
+    shares, rate = c("balance") / c("instalment"), c("rate") / 12
+    months = pl.when(rate == 0).then(shares).otherwise(-(-shares * rate).log1p() / rate.log1p())
+    level = ~c("revolving") & (repayment_now().fill_null("annuity") == "annuity")
+    return pl.when(level & months.is_between(0, _MOST_MONTHS_TO_REPAY)).then(months.ceil().clip(1))
+
+
 def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     """Adds the `TERMS`.
 
@@ -82,8 +91,11 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     state = c("state").cast(pl.Enum(LIVE)).to_physical().cast(pl.Int64)
     loans = loans.with_columns(
         state_code=state,
+        repaid_in=_months_to_repay(),
         yearly_rate=c("rate").fill_null(usual.rate),
-        left=left.fill_null(usual.months_left).clip(upper_bound=_MOST_MONTHS_LEFT).cast(pl.Int64),
+        left=pl.coalesce(left, _months_to_repay(), usual.months_left)
+        .clip(upper_bound=_MOST_MONTHS_LEFT)
+        .cast(pl.Int64),
         behind=c("months_late").fill_null(state),
         waiting=(months_between("month", "first_payment_month") - 1).clip(0).fill_null(0).cast(pl.Int64),
         deferred=c("deferred_balance").fill_null(0).clip(0, c("balance")),

@@ -279,6 +279,16 @@ def test_missing_terms_are_filled_and_marked(tmp_path):
     assert "terms" in book["projection"]["assumed"][0]
 
 
+def test_with_no_maturity_the_instalment_says_how_long_a_loan_runs(tmp_path):
+    # 1,200 at 12% over 60 months costs 26.6933 a month.
+    rows = [loan(name, left=left, instalment=26.70) for name, left in (("dated", 60), ("undated", None))]
+    book = write_tape(tmp_path, [*rows, loan("a", left=6), loan("b", left=6)], assumptions=SPEEDS)
+    ecl = dict(book["allowance"].select("loan_id", "ecl_lifetime").rows())
+    assert ecl["undated"] == pytest.approx(ecl["dated"], rel=1e-6)
+    assert "run until their instalments repay them" in remarks(book, "assumed")
+    assert "lump sums" not in remarks(book, "warning")
+
+
 def test_a_single_cut_off_gets_a_marked_estimate(tmp_path):
     book = write_tape(tmp_path, [loan("a", left=300, age=60), loan("b", left=300, age=60, late=1)])
     current, late = book["allowance"]["allowance"]
