@@ -78,17 +78,23 @@ def propose(folder: Path, families: list[Family], ask: Ask | None = None) -> Out
                 raise InputError(
                     f"{name} has no row of headings with loans below it. Export it again with headings."
                 )
-            if draft and draft.questions:
-                return Outcome(draft.text(), open=[question.text for question in draft.questions])
-            outcome = _trial(folder, draft, Path(cache))
+            questions = draft.questions if draft else []
+            stand_ins = {question.key: question.stand_in for question in questions if question.stand_in}
+            outcome = Outcome()
+            if len(stand_ins) == len(questions):
+                tried = draft_settings(families, answers | stand_ins) if stand_ins else draft
+                outcome = _trial(folder, tried, Path(cache))
             if outcome.learnt.keys() <= answers.keys():
+                if draft:
+                    outcome.text = draft.text()
+                    outcome.open[:0] = [question.text for question in questions]
+                    outcome.notes[:0] = [Note("warning", text) for text in draft.warnings]
                 return outcome
             answers = outcome.learnt | answers
 
 
 def _trial(folder: Path, draft: Draft | None, cache: Path) -> Outcome:
-    text = draft.text() if draft else None
-    settings = Settings(**tomllib.loads(text or ""))
+    settings = Settings(**tomllib.loads(draft.text() if draft else ""))
     loans, whole = [], {}
     try:
         with collect_notes() as notes:
@@ -96,7 +102,7 @@ def _trial(folder: Path, draft: Draft | None, cache: Path) -> Outcome:
                 if "loans" in whole:
                     loans.append(whole["loans"]["standing", "state", "balance", "exit_balance", "net_loss"])
     except InputError as error:
-        return Outcome(text, open=[str(error)])
+        return Outcome(open=[str(error)])
     book, facts = pl.concat(loans), whole["book_facts"].row(0, named=True)
     rules = {row["rule"]: row for row in whole["quality"].iter_rows(named=True)}
     size = book.select(pl.coalesce("exit_balance", "balance").abs().sum()).item()
@@ -112,7 +118,7 @@ def _trial(folder: Path, draft: Draft | None, cache: Path) -> Outcome:
         facts[f"withheld_{name}"] for name in ("balances", "exits", "schedule") if not accepted.get(name)
     ]
     problems = [f"{cause[0].upper()}{cause[1:]}." for cause in causes if cause]
-    return Outcome(text, _summary(book, facts), notes, problems, learnt)
+    return Outcome(summary=_summary(book, facts), notes=notes, open=problems, learnt=learnt)
 
 
 def _summary(loans: pl.DataFrame, facts: dict[str, Any]) -> str:

@@ -15,7 +15,7 @@ from rollrate.macro.publishers import read_macro_file
 from rollrate.notes import collect_notes
 from rollrate.panel.build import build_panel
 from rollrate.settings import Settings, load_settings
-from rollrate.tapes.deliveries import Tape, UnknownLayout, read_deliveries, read_file
+from rollrate.tapes.deliveries import Tape, UnknownLayout, read_deliveries, read_file, several
 from rollrate.tapes.drafting.draft import draft_settings
 from rollrate.tapes.drafting.survey import survey
 from rollrate.tapes.formats.grids import open_grids
@@ -59,23 +59,17 @@ def inspect_path(path: Path) -> Iterator[Finding]:
         if strangers and not settings.mapping and (draft := _draft(path, files, settings)):
             for text, names in errors.items():
                 if not set(names) <= set(strangers):
-                    yield Finding(text.replace(_FILE, _several(names)), False)
+                    yield Finding(text.replace(_FILE, several(names)), False)
             yield Finding(
-                f"# In no known layout: {_several(list(strangers))}. `rollrate init` saves this draft.", False
+                f"# In no known layout: {several(list(strangers))}. `rollrate init` saves this draft.", False
             )
             yield Finding(draft, False)
         elif errors or has_macro:
-            yield from (
-                Finding(text.replace(_FILE, _several(names)), False) for text, names in errors.items()
-            )
+            yield from (Finding(text.replace(_FILE, several(names)), False) for text, names in errors.items())
         elif path.is_dir():
             yield from _audit(path, None, settings, cache)
         elif any(tape.role in ("history", "snapshot") for tape in tapes):
             yield from _audit(path, tapes, settings, cache)
-
-
-def _several(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"{names[0]} (and {len(names) - 1:,} more like it)"
 
 
 def _describe(tapes: list[Tape]) -> Iterator[Finding]:
@@ -85,7 +79,7 @@ def _describe(tapes: list[Tape]) -> Iterator[Finding]:
         months = [month for tape in alike for month in (tape.first_month, tape.last_month) if month]
         span = f", {min(months):%Y-%m} to {max(months):%Y-%m}" if months else ""
         lines = sum(tape.lines - tape.not_data for tape in alike)
-        yield Finding(f"{_several([tape.file for tape in alike])}: {layout}; {lines:,} data lines{span}")
+        yield Finding(f"{several([tape.file for tape in alike])}: {layout}; {lines:,} data lines{span}")
 
 
 def _draft(path: Path, files: dict[str, Path], settings: Settings) -> str | None:

@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date
@@ -87,10 +88,25 @@ def read_deliveries(folder: Path, settings: Settings, cache_folder: Path) -> lis
             "Hidden files, temporary files and documents do not count."
         )
     _check_book(folder, tapes, settings)
-    for remark in (remark for tape in tapes for remark in tape.notes):
-        note(*remark)
+    _pass_on_notes(tapes)
     by_month = settings.tape.order == "month"
     return sorted(tapes, key=lambda tape: ((by_month and tape.last_month) or date.min, _natural(tape.file)))
+
+
+def several(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} (and {len(names) - 1:,} more like it)"
+
+
+def _pass_on_notes(tapes: list[Tape]) -> None:
+    """What is said of many files alike is said once."""
+    alike: dict[tuple[object, ...], list[tuple[str, Note]]] = defaultdict(list)
+    for tape in tapes:
+        for remark in tape.notes:
+            alike[remark.kind, remark.stake, *remark.text.split(tape.file)].append((tape.file, remark))
+    for group in alike.values():
+        name, remark = group[0]
+        names = list(dict.fromkeys(file for file, _ in group))
+        note(*remark._replace(text=remark.text.replace(name, several(names), 1)))
 
 
 def unparsed(folder: Path, settings: Settings, cache: Path) -> Iterator[str]:

@@ -249,4 +249,44 @@ def community_lender(folder, seed=0):
     return loans
 
 
-LENDERS = (building_society, finance_company, community_lender)
+def credit_union(folder, seed=0):
+    """Products are numbers with a description beside them, and a third of the loans show no maturity date."""
+    kinds = {
+        "Used Auto": (15_000, 0.07, 60),
+        "Signature": (5_000, 0.12, 36),
+        "Home Equity": (40_000, 0.06, 120),
+    }
+    loans = simulate(kinds, seed=seed)
+    head = ["Loan ID", "Loan Type", "Type Description", "Open Date", "Original Balance", "Balance", "Rate"]
+    head += ["Payment", "Maturity Date", "Days DQ"]
+    files = {}
+    for month in range(MONTHS):
+        rows = [
+            [
+                loan.number,
+                list(kinds).index(loan.product) + 1,
+                loan.product,
+                f"{day_in(loan.made, 14):%m/%d/%Y}",
+                loan.lent,
+                loan.rows[month][0],
+                f"{100 * loan.rate:.3f}%",
+                loan.instalment,
+                "--/--/----"
+                if loan.product == "Signature"
+                else f"{day_in(loan.made + loan.term, 14):%m/%d/%Y}",
+                loan.days_late(month),
+            ]
+            for loan in _open_in(loans, month)
+        ]
+        files[f"Trial_{day_in(month):%m%d%Y}.csv"] = delimited([head, *rows])
+    entries = [["Loan ID", "Post Date", "Tran Type", "Tran Amount"]]
+    for loan in (loan for loan in loans if loan.charged_off):
+        entries.append([loan.number, f"{day_in(loan.closed, 25):%m/%d/%Y}", "CHARGE OFF", loan.charged_off])
+        entries += [
+            [loan.number, f"{day_in(m, 9):%m/%d/%Y}", "RECOVERY", -x] for m, x in loan.recoveries.items()
+        ]
+    write(folder, files | {"ChargeOffs.csv": delimited(entries)})
+    return loans
+
+
+LENDERS = (building_society, finance_company, community_lender, credit_union)

@@ -3,6 +3,7 @@
 import os
 import pty
 import tomllib
+from datetime import date
 
 import pytest
 from hypothesis import given, settings
@@ -60,6 +61,9 @@ def test_headings_that_mean_nothing_are_settled_by_their_values(tmp_path):
         ("Max DPD 12m", "days_late", False),
         ("No. of Days in Arrears", "days_late", True),
         ("Last Payment", "instalment", False),
+        ("Agreement Status", "status", True),
+        ("Contract Date", "month", False),
+        ("Agreement Date", "origination_month", True),
     ],
 )
 def test_a_heading_matches_as_a_whole(heading, field, matches):
@@ -152,6 +156,50 @@ def test_codes_for_missing_values_and_a_second_key(tmp_path):
     )
     assert found["mapping"]["missing"] == {"score": [99999], "income": [-1], "inquiries": [99]}
     assert found["mapping"]["columns"]["loan_id"] == ["lender", "loan_no"]
+
+
+def test_coded_products_take_their_class_from_their_description(tmp_path):
+    lenders.credit_union(tmp_path)
+    initialise(tmp_path)
+    classes = dict(book_in(tmp_path)["products"]["product", "asset_class"].rows())
+    assert classes == {"used_auto": "auto", "signature": "consumer", "home_equity": "home_equity"}
+
+
+def test_a_column_that_cuts_across_the_products_does_not_describe_them(tmp_path):
+    rows = "1,5,0,10,Car\n2,5,0,10,Boat\n3,5,0,20,Car\n"
+    found, _ = drafted(tmp_path, {"2024-01.csv": "id,balance,dpd,Loan Type,Security\n" + rows})
+    assert found["mapping"]["columns"]["product"] == "Loan Type"
+
+
+@pytest.mark.parametrize(
+    "none", ["--/--/----", "/  /", "00/00/0000", "0", "12/31/9999", "01/01/1900", "1900-01-01 00:00:00"]
+)
+def test_a_placeholder_is_no_date(tmp_path, none):
+    rows = f"1,9,5,0,03/15/2030\n2,9,5,0,{none}\n3,9,5,0,{none}\n"
+    _, outcome = drafted(tmp_path, {"2024-01.csv": "id,Loan Amount,balance,dpd,Maturity Date\n" + rows})
+    assert [note for note in outcome.notes if note.kind == "warning"] == []
+    assert book_in(tmp_path)["panel"]["maturity_month"].to_list() == [date(2030, 3, 1), None, None]
+
+
+def test_a_known_heading_with_strange_values_is_not_dropped_in_silence(tmp_path):
+    _, outcome = drafted(
+        tmp_path, {"2024-01.csv": "id,balance,dpd,Maturity Date\n1,5,0,1300315\n2,5,0,soon\n"}
+    )
+    assert outcome.notes[0].text.startswith("Maturity Date is not mapped, because its values cannot be read")
+
+
+def test_an_open_class_of_lending_does_not_hold_up_the_trial(tmp_path):
+    head = "id,balance,dpd,product,written off\n1,5,0,Car,0\n"
+    found, outcome = drafted(tmp_path, {"a-2024-01.csv": head + "2,7,0,Flexi,0\n", "a-2024-02.csv": head})
+    assert found["mapping"]["vanished"] == "closed" and "class" not in found["products"]["flexi"]
+    assert "1 are live and owe 5.00" in outcome.summary
+    assert len(outcome.open) == 1 and '"Flexi"' in outcome.open[0]
+
+
+def test_a_warning_that_many_files_share_is_given_once(tmp_path):
+    files = {f"2024-0{n}.csv": "id,balance (€),dpd\n1,5,0\n2,5,0\n".encode("cp1252") for n in (1, 2, 3)}
+    (said,) = (note.text for note in drafted(tmp_path, files)[1].notes if "UTF-8" in note.text)
+    assert said.startswith("2024-01.csv (and 2 more like it) is not")
 
 
 def test_settings_that_exist_are_kept(tmp_path):

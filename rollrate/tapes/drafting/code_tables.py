@@ -1,16 +1,14 @@
-"""The tables of `book.toml` that place a lender's codes: statuses, exits and products."""
+"""The tables of `book.toml` that place a lender's codes: statuses, exits and the like."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import get_args
 
 import polars as pl
 
-from rollrate.products import class_names
 from rollrate.settings.mapping import Exit
 from rollrate.tapes.drafting import meanings
-from rollrate.tapes.drafting.document import Draft, bare_key
-from rollrate.tapes.drafting.survey import Family
+from rollrate.tapes.drafting.document import Draft
 from rollrate.tapes.formats.layout import code_form
 
 c = pl.col
@@ -106,25 +104,3 @@ def states(
         [*_LIVE, *["open"] * has_lateness, *_EXITS, "unknown"] if field == "status" else [*_EXITS, "none"]
     )
     draft.reports_losses |= "liquidated" in place(draft, f"mapping.{field}", codes, meaning, choices)
-
-
-def products(draft: Draft, family: Family, column: str) -> dict[str, str]:
-    """Writes a table for each product, if the words of any give its class. Returns the class of each code."""
-    codes = sorted(family.codes(column) or ())
-    if not any(map(meanings.lending_class, codes)):
-        return {}
-    classes, names = {}, set[str]()
-    for code in codes:
-        name = next(name for name in _spellings(bare_key(code)) if name not in names)
-        names.add(name)
-        table, choices = f"products.{name}", class_names()
-        question = f'Which class of lending is "{code}"? Set class to one of {", ".join(choices)}.'
-        if found := meanings.lending_class(code) or draft.ask(table, "class", question, choices):
-            draft.set(table, "class", found)
-            classes[code] = found
-        draft.set(table, "codes", [code])
-    return classes
-
-
-def _spellings(name: str) -> Iterable[str]:
-    return (name, *(f"{name}_{number}" for number in range(2, 100)))

@@ -27,7 +27,7 @@ _CODES = (
     "watch",
     "kind",
 )
-_TEXTS = ("loan_id", "suffix", "grade", "region", "purpose", "seller", "branch")
+_TEXTS = ("loan_id", "suffix", "grade", "region", "purpose", "channel", "seller", "branch")
 _FEWEST_PAIRS = 20
 
 
@@ -68,6 +68,17 @@ def by_headings(
         if family.kinds(name) == {"code"}:
             found["status"] = name
     return found
+
+
+def misfits(family: Family, names: Iterable[str], mapped: Iterable[str]) -> dict[str, str]:
+    """The columns whose heading names a wanted date or number, but whose values are not that, with the field."""
+    wanted = [field for field in TAPE_FIELDS if field not in (*mapped, *_CODES, *_TEXTS, "month", "year")]
+    return {
+        name: field
+        for name in names
+        for field in wanted
+        if rank(name, field) is not None and not _holds(family, name, field)
+    }
 
 
 def across(family: Family) -> dict[str, dict[str, str]]:

@@ -14,6 +14,8 @@ class Question(NamedTuple):
     key: str
     text: str
     choices: Sequence[str]
+    stand_in: str | None = None
+    """An answer to try the draft with meanwhile, where the choice cannot move its totals."""
 
 
 def _value(value: object) -> str:
@@ -29,6 +31,7 @@ class Draft:
         self.answers = answers
         self.questions: list[Question] = []
         self.remarks: list[str] = []
+        self.warnings: list[str] = []
         self.reports_losses = False
         """Whether the files have any way of saying that a loan was charged off."""
         self._tables: dict[tuple[str, int], list[str]] = defaultdict(list)
@@ -39,11 +42,19 @@ class Draft:
             f"{name} = {_value(value)}" + (f"  {_comment(comment)}" if comment else "")
         )
 
-    def ask(self, table: str, about: str, text: str, choices: Sequence[str], nth: int = 0) -> str | None:
+    def ask(
+        self,
+        table: str,
+        about: str,
+        text: str,
+        choices: Sequence[str],
+        nth: int = 0,
+        stand_in: str | None = None,
+    ) -> str | None:
         """The answer, if there is one. Otherwise the question is left open, in the table where its answer belongs."""
         key = f"{table}.{about}"
         if key not in self.answers:
-            self.questions.append(Question(key, text, choices))
+            self.questions.append(Question(key, text, choices, stand_in))
             self._tables[table, nth].append(_comment(f"OPEN: {text}"))
         return self.answers.get(key)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from rollrate.fields import FIELDS, TERMS
-from rollrate.tapes.drafting import code_tables, columns, events, meanings, spellings
+from rollrate.tapes.drafting import code_tables, columns, events, meanings, products, spellings
 from rollrate.tapes.drafting.columns import STATE_FIELDS
 from rollrate.tapes.drafting.document import Draft
 from rollrate.tapes.drafting.survey import SOURCE, Family
@@ -22,8 +22,6 @@ _MAY_BE_CODED = ("score", "ltv", "dti", "income", "inquiries")
 _LOSSES, _LEAVE_OUT = "it lists charge-offs or recoveries", "it holds neither"
 _DAY = "{day}"
 _FLAG_CODES = {"Y", "N", "YES", "NO", "TRUE", "FALSE", "T", "F", "0", "1"}
-# A loan this long is nearly always secured on a home. With no terms, size is all there is to go by.
-_MORTGAGE_MONTHS, _MORTGAGE_BALANCE = 150, 50_000
 
 
 def draft_settings(families: list[Family], answers: Mapping[str, str]) -> Draft | None:
@@ -74,6 +72,8 @@ class _Drafter:
             self.found[field], self.comments[field] = name, "going by its values"
         self._needed_columns([*key, *month])
         self._drop_unusable()
+        if product := products.column(tape, self.found):
+            self.found["product"] = product
         self.sources = {field: (tape, name) for field, name in self.found.items()}
         self._other_files(key)
         spellings.units(draft, self.sources, self.day_first)
@@ -102,6 +102,11 @@ class _Drafter:
         if unused := [name for name in tape.columns if name not in used]:
             more = f", and {len(unused) - 30} more" if len(unused) > 30 else ""
             draft.remarks.append(f"Not mapped: {', '.join(unused[:30])}{more}")
+        draft.warnings += [
+            f"{name} is not mapped, because its values cannot be read as {field}. If it holds that, map it in "
+            "book.toml, and give its spelling under [tape]."
+            for name, field in columns.misfits(tape, unused, self.sources).items()
+        ]
         return draft
 
     def _months_across(self) -> None:
@@ -237,16 +242,6 @@ class _Drafter:
                 del found[field]
         if {"days_late", "months_late"} & set(found):
             found.pop("next_due_date", None)
-        for source in (GROUP, FILE):
-            labels = list(tape.codes(source) or ())
-            named = [label for label in labels if meanings.lending_class(label)]
-            if (
-                "product" not in found
-                and len(labels) > 1
-                and 2 * len(named) > len(labels)
-                and not tape.rows[source].has_nulls()
-            ):
-                found["product"] = source
 
     def _other_files(self, key: list[str]) -> None:
         """Lists of losses and of loans. A file is set aside only if it shows no sign of either, or on request."""
@@ -324,9 +319,7 @@ class _Drafter:
 
     def _book(self) -> None:
         draft, tape = self.draft, self.tape
-        classes = code_tables.products(draft, *self.sources["product"]) if "product" in self.sources else {}
-        secured, why = self._is_secured(classes)
-        draft.set("mapping", "asset_class", "mortgage" if secured else "consumer", why)
+        products.describe(draft, tape, self.sources, self.day_first)
         if currency := spellings.currency(self.sources):
             draft.set("mapping", "currency", currency)
         lateness = [
@@ -364,38 +357,3 @@ class _Drafter:
                     "closed",
                     f"{leavers} loans leave the tape: charged off if it says so, else repaid",
                 )
-
-    def _is_secured(self, classes: dict[str, str]) -> tuple[bool, str]:
-        """Whether the book is mostly home loans, and how that is known."""
-        found, tape = self.found, self.tape
-        if classes:
-            on_homes = [code for code, name in classes.items() if name in ("mortgage", "home_equity")]
-            family, name = self.sources["product"]
-            weights = (
-                family.numbers(found["balance"])
-                if family is tape and "balance" in found
-                else pl.Series([1.0] * len(family.rows))
-            )
-            return 2 * weights.filter(
-                family.rows[name].is_in(on_homes)
-            ).sum() > weights.sum(), "most of the balance"
-        if named := meanings.lending_class(" ".join([tape.names[0], *tape.sheets[0].titles])):
-            return named in ("mortgage", "home_equity"), "going by the tape's name"
-        months = None
-        if "term" in self.sources:
-            family, name = self.sources["term"]
-            months = family.numbers(name) * (
-                12 if spellings.term_in_years(self.draft, self.sources, self.day_first) else 1
-            )
-        elif {"origination_month", "maturity_month"} <= set(found):
-            start, end = (
-                tape.dates(found[field], self.day_first) for field in ("origination_month", "maturity_month")
-            )
-            months = (end - start).dt.total_days() / 30.4
-        large = "balance" in found and 2 * (tape.numbers(found["balance"]) > _MORTGAGE_BALANCE).sum() > len(
-            tape.rows
-        )
-        if months is None or not months.count():
-            return large, 'a guess from the balances; "mortgage" or "consumer"'
-        long = 2 * (months > _MORTGAGE_MONTHS / (1.5 if large else 1)).sum() > months.count()
-        return long, 'a guess from the terms; "mortgage" or "consumer"'

@@ -8,7 +8,7 @@ import polars as pl
 from rollrate.tapes.drafting.document import Draft
 from rollrate.tapes.drafting.survey import Family
 from rollrate.tapes.drafting.vocabulary import words
-from rollrate.tapes.formats.dates import is_day_first, order_in_doubt
+from rollrate.tapes.formats.dates import is_day_first, is_placeholder, order_in_doubt
 from rollrate.tapes.formats.numbers import decimal_mark
 
 Sources = Mapping[str, tuple[Family, str]]
@@ -33,6 +33,7 @@ def date_order(draft: Draft, families: list[Family]) -> bool | None:
             *(title for sheet in family.sheets for title in sheet.titles),
         ]
         texts.update(re.findall(r"(?<![\d.-])\d\d?[-_./]\d\d?[-_./]\d{4}(?!\d)", " ".join(labels)))
+    texts = {text for text in texts if not is_placeholder(text)}
     if not (example := order_in_doubt(texts)):
         return None
     order = is_day_first(texts, False)

@@ -17,7 +17,7 @@ from rollrate.progress import progress
 from rollrate.settings import Settings
 from rollrate.tapes.drafting.vocabulary import is_known, words
 from rollrate.tapes.formats.cells import TOTAL_LABEL, group_label
-from rollrate.tapes.formats.dates import read_date
+from rollrate.tapes.formats.dates import is_placeholder, read_date
 from rollrate.tapes.formats.grids import Grid, Header, heading, open_grids
 from rollrate.tapes.formats.layout import FILE, GROUP, code_form
 from rollrate.tapes.formats.numbers import decimal_mark, read_numbers
@@ -104,11 +104,13 @@ class Family:
             sample = values.gather_every(1 + len(values) // 200)
             numbers = read_numbers(sample, ".").is_not_null() | read_numbers(sample, ",").is_not_null()
             serial = "date" in words(column)
-            dates = sum(bool(_date(text, False, serial) or _date(text, True, serial)) for text in sample)
+            dated = values.filter(~values.is_in([t for t in sample.unique() if is_placeholder(t)]))
+            dated = dated.gather_every(1 + len(dated) // 200)
+            dates = sum(bool(_date(text, False, serial) or _date(text, True, serial)) for text in dated)
             tests = {
                 "empty": values.is_empty(),
                 "number": numbers.sum() >= 0.9 * len(sample),
-                "date": dates >= 0.9 * len(sample),
+                "date": values.is_empty() or dates >= 0.9 * max(len(dated), 1),
                 "code": self.codes(column) is not None,
             }
             self._kinds[column] = {kind for kind, holds in tests.items() if holds}
@@ -139,7 +141,7 @@ def _date(text: str, day_first: bool, day_counts: bool) -> date | None:
     if re.fullmatch(r"\d+[.,]\d+", text) or (re.fullmatch(r"\d{5}", text) and not day_counts):
         return None
     with suppress(ValueError, OverflowError):
-        return read_date(text, day_first, day_counts)
+        return None if is_placeholder(text) else read_date(text, day_first, day_counts)
     return None
 
 

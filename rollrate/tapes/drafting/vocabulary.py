@@ -67,7 +67,18 @@ _UNITS = {
     "thousands",
     "cents",
 }
-_FILLERS = {"loan", "account", "contract", "amount", "code", "number", "flag", "indicator"}
+_FILLERS = {
+    "loan",
+    "account",
+    "contract",
+    "agreement",
+    "facility",
+    "amount",
+    "code",
+    "number",
+    "flag",
+    "indicator",
+}
 
 _ID = "( (id|number|reference|key|code))"
 _LATE = "(late|past due|overdue|delinquent|arrears|behind)"
@@ -130,7 +141,7 @@ _HEADINGS = {
     "maturity_month": ("(current |final )?maturity( date| month)?|final payment date",),
     "product": (
         "product( type| name| description| group)?|produkt",
-        "(loan|account|facility|credit) (type|category|class)( description)?|type",
+        "(loan|account|facility|credit) (type|category|class)( description)?|type( description)?",
     ),
     "rate_index": ("(rate )?index( name| code| type)?",),
     "margin": ("(rate |index )?margin",),
@@ -144,7 +155,7 @@ _HEADINGS = {
     "origination_month": (
         "(origination|original|open|opened|issue|issued|start|funding|funded|disbursement|disbursal|disbursed|"
         "drawdown|completion|advance|booking|note) (date|month|on)|date (opened|originated|funded|disbursed|issued)",
-        "(loan|contract) date|originated|opened|disbursed|completed",
+        "(loan|contract|agreement) date|originated|opened|disbursed|completed",
     ),
     "first_payment_month": ("first (payment|instalment)( due)?( date)?",),
     "original_balance": (
@@ -162,9 +173,10 @@ _HEADINGS = {
     "dti": ("(original )?(dti|debt to income)( ratio)?",),
     "income": ("(annual |gross )*income",),
     "inquiries": (r"inquiries( \d+ m)?",),
-    "grade": ("(risk |credit )?(grade|tier)",),
+    "grade": ("(risk |credit )?(grade|tier)|risk (class|band|rating)",),
     "region": ("(property )?(state|region)",),
     "purpose": ("purpose",),
+    "channel": ("(sales |origination )?channel",),
     "seller": ("(seller|originator|lender)( name)?",),
     "branch": (f"(branch|office|company|entity|institution)( name)?{_ID}?",),
     "currency": ("currency|ccy",),
@@ -215,7 +227,8 @@ def rank(heading: str, field: str) -> int | None:
     """How well a heading names a field, from 0 for the best. None if it does not."""
     full = [word for word in words(heading) if word not in _UNITS]
     forms = {" ".join(full), " ".join(word for word in full if word != "code")}
-    if field not in ("loan_id", "suffix"):
+    # Without its first word, a "Contract date" would date the report.
+    if field not in ("loan_id", "suffix", "month"):
         forms.add(" ".join(word for word in full if word not in _FILLERS))
     patterns = _HEADINGS.get(field) or _EVENT_HEADINGS[field]
     return next(

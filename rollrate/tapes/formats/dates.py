@@ -25,6 +25,9 @@ _NAMES = (
 DAY_COUNTS = "spreadsheet"
 """The `date_format` of dates that are a spreadsheet's day counts."""
 _TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
+_PLACEHOLDER = re.compile(
+    r"[-0_/. ]+|9{8}|9999-?12-?31|(12.31|31.12|99.99).9999|(1900|0001)-?01-?01|0?[01]\D0?[01]\D(1900|0001)"
+)
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 # Every block of every file spells the same few hundred months.
 _remembered = lru_cache(maxsize=20_000)
@@ -46,6 +49,11 @@ def _parts(text: str) -> list[str]:
             return [digits[:4], digits[4:6], digits[6:]]
         return [digits[:-6], digits[-6:-4], digits[-4:]]
     return parts
+
+
+def is_placeholder(text: str) -> bool:
+    """Whether this is what a system writes where there is no date: an empty mask, zeros, or an end of its calendar."""
+    return bool(_PLACEHOLDER.fullmatch(_TIME.sub("", text.strip().lower())))
 
 
 def _is_year(text: str) -> bool:

@@ -75,7 +75,10 @@ class Spelling:
             t for cell, column in columns if cell.kind in _DATES for t in column.spellings.to_list()[1:]
         }
         texts = _tidied(list(months))
-        self._settle_dates({t for t in texts if not dates.by_pattern(t, self.grid.form.date_format)})
+        pattern = self.grid.form.date_format
+        self._settle_dates(
+            {t for t in texts if not (dates.is_placeholder(t) or dates.by_pattern(t, pattern))}
+        )
 
     def _settle_decimal(self, columns: list[tuple[Cell, Coded]]) -> None:
         def marked(kinds: Iterable[str]) -> pl.Series:
@@ -129,7 +132,7 @@ class Spelling:
                 pattern=form.date_format,
                 end=period or cell.kind == "date",
             )
-            return _look_up(text, read, pl.Date())
+            return _look_up(text, lambda day: None if dates.is_placeholder(day) else read(day), pl.Date())
         if meaning := cell.read:
             return _look_up(text, lambda code: meaning(code_form(code)), cell.dtype, cell.blank)
         if cell.kind == "label":
