@@ -6,6 +6,8 @@ import os
 import re
 import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -41,6 +43,17 @@ _USUAL_PORT = "Without this, the one that the home last had, or the next that is
 _DISK_FULL = re.compile(
     "No space left on device|disk is full|disk I/O error|Disk quota exceeded|File too large"
 )
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """What is imported lasts, so Python need never search it for garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _folder(path: Path | None) -> Path | None:
@@ -116,12 +129,13 @@ def run(
     on_failure: OnFailureOption = None,
 ) -> None:
     """Read a folder of tapes as a book, and build its tables and report."""
-    from pipelines.alerts import alert, alerting
-    from resources.failures import recording_failure
-    from resources.lake import BookStore
-    from rollrate.settings import load_settings
-    from rollrate.steps.graph import steps_until
-    from rollrate.storage.home import Home, book_name, name_fault
+    with _importing():
+        from pipelines.alerts import alert, alerting
+        from resources.failures import recording_failure
+        from resources.lake import BookStore
+        from rollrate.settings import load_settings
+        from rollrate.steps.graph import steps_until
+        from rollrate.storage.home import Home, book_name, name_fault
 
     name, place = book_name(folder.resolve().name) if book is None else book, Home.locate(home)
     with alerting(on_failure, place, book_name(name), f"A run of {book_name(name)} failed."):
@@ -134,9 +148,10 @@ def run(
             folders = {"folder": _folder(folder), "macro": _folder(macro), "scenarios": _folder(scenarios)}
             load_settings(folder, as_of=as_of)
 
-            from pipelines.runner import run_book
-            from pipelines.status import warn_of_troubles
-            from pipelines.summary import print_summary
+            with _importing():
+                from pipelines.runner import run_book
+                from pipelines.status import warn_of_troubles
+                from pipelines.summary import print_summary
 
             run_book(place, name, until, as_of=as_of, retrain=retrain, rebuild=rebuild, **folders)
     print_summary(place, name, until)

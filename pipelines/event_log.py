@@ -1,12 +1,14 @@
 """Dagster's SQLite event log, with its files kept open for the length of a run.
 
 Dagster makes a new engine for each statement. So SQLAlchemy compiles each afresh, and SQLite syncs and checkpoints
-the file every time that it is closed, which is most of a small book's run. The files are the same either way.
+the file every time that it is closed, which is most of a small book's run. It also asks the same questions for each of
+a run's events. The files are the same either way, and each event is committed before the run goes on.
 """
 
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,8 +28,9 @@ def kept_open(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
 
 class OpenEventLog(SqliteEventLogStorage):
     def __init__(self, base_dir: str, inst_data: Any = None) -> None:
-        self._engines: dict[str, sqlalchemy.Engine] = {}
-        self._tables: list[str] = []
+        self._connections: dict[str, sqlalchemy.Connection] = {}
+        self._found: set[tuple[object, ...]] = set()
+        self._turn = threading.RLock()
         super().__init__(base_dir, inst_data)
 
     @classmethod
@@ -36,29 +39,47 @@ class OpenEventLog(SqliteEventLogStorage):
 
     @contextmanager
     def _connect(self, shard: str) -> Iterator[sqlalchemy.Connection]:
-        with self._db_lock, self._engine(shard).begin() as connection:
-            yield connection
+        """A transaction, or the one that has begun."""
+        with self._turn:
+            connection = self._connection(shard)
+            with nullcontext() if connection.in_transaction() else connection.begin():
+                yield connection
 
     def has_table(self, table_name: str) -> bool:
-        if table_name not in self._tables:
-            self._tables = sqlalchemy.inspect(self._engine("index")).get_table_names()
-        return table_name in self._tables
+        return self._lasting(super().has_table, table_name)
+
+    def has_secondary_index(self, name: str) -> bool:
+        return self._lasting(super().has_secondary_index, name)
+
+    def has_dynamic_partition(self, partitions_def_name: str, partition_key: str) -> bool:
+        return self._lasting(super().has_dynamic_partition, partitions_def_name, partition_key)
+
+    def _has_asset_key_col_on_connection(self, conn: sqlalchemy.Connection, column_name: str) -> bool:
+        return self._lasting(super()._has_asset_key_col_on_connection, conn, column_name)
+
+    def _lasting(self, has: Callable[..., bool], *what: Any) -> bool:
+        """What has been found once is there for the rest of the run."""
+        if (key := (has.__name__, *what)) not in self._found and has(*what):
+            self._found.add(key)
+        return key in self._found
 
     def dispose(self) -> None:
-        while self._engines:
-            self._engines.popitem()[1].dispose()
+        with self._turn:
+            while self._connections:
+                self._connections.popitem()[1].close()
         super().dispose()
 
-    def _engine(self, shard: str) -> sqlalchemy.Engine:
-        if shard not in self._engines:
+    def _connection(self, shard: str) -> sqlalchemy.Connection:
+        if shard not in self._connections:
             engine = sqlalchemy.create_engine(
-                self.conn_string_for_shard(shard), connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS}
+                self.conn_string_for_shard(shard),
+                poolclass=sqlalchemy.NullPool,
+                connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS, "check_same_thread": False},
             )
             self._initdb(engine)
-            engine.dispose()
             sqlalchemy.event.listen(engine, "connect", _sync_less)
-            self._engines[shard] = engine
-        return self._engines[shard]
+            self._connections[shard] = engine.connect()
+        return self._connections[shard]
 
 
 def _sync_less(db: sqlite3.Connection, _: object) -> None:

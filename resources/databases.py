@@ -6,16 +6,17 @@ import shutil
 import sqlite3
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import cache
 from importlib import metadata, resources
+from importlib.util import cache_from_source
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollrate import system
 from rollrate.errors import InputError, RunFailed
 from rollrate.progress import progress
-from rollrate.storage.home import Home
+from rollrate.storage.home import Home, write_atomically
 
 if TYPE_CHECKING:
     from dagster import DagsterInstance
@@ -37,7 +38,7 @@ def prepare_mlflow(home: Home, database: Path) -> None:
         leftover.unlink()
     new = database.with_name(f".new-{uuid.uuid4().hex}")
     if not database.exists():
-        _upgrade_mlflow(new)
+        _make_mlflow(new)
         system.replace(new, database)
     elif _is_behind("mlflow", database):
         with _backed_up(home, "mlflow", [database]):
@@ -60,6 +61,19 @@ def migrate_dagster(home: Home, instance: "DagsterInstance") -> None:
             redirect_stderr(io.StringIO()),
         ):
             instance.upgrade()
+
+
+def _make_mlflow(database: Path) -> None:
+    """MLflow makes a database by replaying all its migrations. So a blank one is kept beside the compiled code."""
+    blank = Path(cache_from_source(__file__)).with_name(f"mlflow-{metadata.version('mlflow')}.db")
+    with suppress(OSError, sqlite3.Error, InputError):
+        write_atomically(database, blank.read_bytes())
+        if not _is_behind("mlflow", database):
+            return
+    database.unlink(missing_ok=True)
+    _upgrade_mlflow(database)
+    with suppress(OSError):
+        write_atomically(blank, database.read_bytes())
 
 
 def _upgrade_mlflow(database: Path) -> None:

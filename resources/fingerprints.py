@@ -67,33 +67,29 @@ class Code:
         """A process that has outlived a change may be running some of the old and some of the new, so it has none."""
         return self.loaded if self._signs and self._installed(_signs) == self._signs else None
 
-    def _installed(self, of_file: Callable[[Path], object]) -> str | None:
+    def _installed(self, of_file: Callable[[str], object]) -> str | None:
         found = []
         try:
             for package in self._packages:
                 for root, folders, files in os.walk(package):
                     folders[:] = sorted(name for name in folders if name != "__pycache__")
-                    found += [(name, of_file(Path(root, name))) for name in sorted(files)]
+                    found += [(name, of_file(f"{root}/{name}")) for name in sorted(files)]
             # The name of a library's folder of metadata has its version. Reading them all would take far longer.
-            names = {
-                entry.name
-                for folder in self._libraries
-                if Path(folder).is_dir()
-                for entry in Path(folder).iterdir()
-            }
+            folders = list(filter(os.path.isdir, self._libraries))
+            names = {name for listed in map(os.listdir, folders) for name in listed}
         except OSError:
             return None
         return digest(sys.version, sorted(name for name in names if name.endswith(".dist-info")), found)
 
 
-def _signs(file: Path) -> tuple[int, ...]:
+def _signs(file: str) -> tuple[int, ...]:
     """What writing to a file changes. This is looked at for each step, and is quicker than its contents."""
-    status = file.stat()
+    status = os.stat(file)  # noqa: PTH116
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _sha256(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest()
+def _sha256(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()
 
 
 CODE = Code([Path(__file__).parents[1] / package for package in ("rollrate", "resources")], sys.path)

@@ -7,21 +7,28 @@ that it registered, uses no other, and moves to a name of its own when the champ
 import tempfile
 import uuid
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from pydantic import BaseModel
 
-from resources.tracking import MODEL_FILE, MODEL_FOLDER, TrackedRun, artifacts_uri, connect, store_id
+from resources.logged_model import MODEL_FILE
+from resources.tracking import MODEL_FOLDER, TrackedRun, artifacts_uri, connect, look_up, store_id
 from rollrate.errors import InputError
 from rollrate.models.learning.model import Saved
 from rollrate.notes import note
 from rollrate.storage.home import Home, write_atomically
 
 if TYPE_CHECKING:
-    from mlflow.entities.model_registry import ModelVersion
+    from mlflow import MlflowClient
 
 ALIAS = "champion"
+_ALIASES = "SELECT alias, version FROM registered_model_aliases WHERE workspace = 'default' AND name = ?"
+_VERSIONS = """
+    SELECT version, run_id, key, value FROM model_versions LEFT JOIN model_version_tags USING (workspace, name, version)
+    WHERE workspace = 'default' AND name = ? AND current_stage != 'Deleted_Internal'
+"""
 
 
 class Ledger(BaseModel):
@@ -62,13 +69,17 @@ def move_promised_aliases(home: Home, book: str) -> None:
             Registry(home, book, ledger.task)
 
 
+class Version(NamedTuple):
+    run_id: str | None
+    tags: list[tuple[str, str]]
+
+
 class State(NamedTuple):
     """All of a registered model that can bear on which version serves."""
 
     name: str
     aliases: dict[str, str]
-    versions: dict[str, object]
-    """Each one's run and tags."""
+    versions: dict[str, Version]
 
 
 class Registry:
@@ -80,7 +91,7 @@ class Registry:
     def __init__(
         self, home: Home, book: str, task: str, has_run: Callable[[str], bool] = lambda _: False
     ) -> None:
-        self.home, self.book, self.client, self.has_run = home, book, connect(home), has_run
+        self.home, self.book, self.has_run = home, book, has_run
         self.ledger = Ledger.read(home, book, task)
         self.promoted: int | None = None
         if (champion := self._find(self._aliased())) and not self._is_ours(champion):
@@ -93,8 +104,12 @@ class Registry:
             if (version := self._find(self.ledger.promoted)) and self._is_ours(version):
                 self.move_alias(self.ledger.promoted)
             self._keep(promoted=None)
-        self.as_found = self._state()
+        self.as_found = State(self.name, self._aliases(), self._versions())
         self._decided: set[str] = set()
+
+    @cached_property
+    def client(self) -> "MlflowClient":
+        return connect(self.home)
 
     @property
     def name(self) -> str:
@@ -103,19 +118,10 @@ class Registry:
     def as_left(self) -> State:
         """What the next run will find once this one is published, unless someone else changes the registry."""
         name, aliases, versions = self.as_found
-        ours = {number: each for number, each in self._state().versions.items() if number in self._decided}
+        ours = {number: each for number, each in self._versions().items() if number in self._decided}
         promoted = {ALIAS: str(self.promoted)} if self.promoted else {}
         return State(
             name, dict(sorted((aliases | promoted).items())), dict(sorted((versions | ours).items()))
-        )
-
-    def _state(self) -> State:
-        aliases = self.client.get_registered_model(self.name).aliases if self._exists() else {}
-        versions = {str(each.version): (each.run_id, sorted(each.tags.items())) for each in self._versions()}
-        return State(
-            self.name,
-            {alias: str(aliases[alias]) for alias in sorted(aliases)},
-            dict(sorted(versions.items())),
         )
 
     def register(self, run_id: str, saved: Saved) -> Saved:
@@ -145,7 +151,7 @@ class Registry:
         return self.version(number) if number else None
 
     def version(self, number: int) -> Saved:
-        version, file = self._find(number), f"{MODEL_FOLDER}/data/{MODEL_FILE}"
+        version, file = self._find(number), f"{MODEL_FOLDER}/{MODEL_FILE}"
         run_id = str(version.run_id) if version and self._is_ours(version) else None
         listed = self.client.list_artifacts(run_id, f"{MODEL_FOLDER}/data") if run_id else []
         if not run_id or file not in [each.path for each in listed]:
@@ -160,25 +166,40 @@ class Registry:
 
     def run_url(self, number: int) -> str:
         """The address of the run that fitted a version."""
-        run = self.client.get_run(str(self.client.get_model_version(self.name, str(number)).run_id)).info
-        return TrackedRun(self.home, self.client, run.experiment_id, run.run_id).url
+        version = self._find(number) or self.client.get_model_version(self.name, str(number))
+        run = str(version.run_id)
+        rows = look_up(self.home, "SELECT experiment_id FROM runs WHERE run_uuid = ?", run)
+        experiment = rows[0][0] if rows else self.client.get_run(run).info.experiment_id
+        return TrackedRun(self.home, str(experiment), run).url
 
     def _exists(self) -> bool:
         return bool(self.client.search_registered_models(f"name = '{self.name}'"))
 
+    def _aliases(self) -> dict[str, str]:
+        if (rows := look_up(self.home, _ALIASES, self.name)) is None:
+            rows = list(self.client.get_registered_model(self.name).aliases.items()) if self._exists() else []
+        return {alias: str(number) for alias, number in sorted(rows)}
+
     def _aliased(self) -> int | None:
-        number = self.client.get_registered_model(self.name).aliases.get(ALIAS) if self._exists() else None
+        number = self._aliases().get(ALIAS)
         return int(number) if number else None
 
-    def _versions(self) -> list["ModelVersion"]:
-        return self.client.search_model_versions(f"name = '{self.name}'")
+    def _versions(self) -> dict[str, Version]:
+        if (rows := look_up(self.home, _VERSIONS, self.name)) is None:
+            rows = [
+                (each.version, each.run_id, *tag)
+                for each in self.client.search_model_versions(f"name = '{self.name}'")
+                for tag in each.tags.items() or [(None, None)]
+            ]
+        versions: dict[str, Version] = {}
+        for number, run_id, key, value in sorted(rows, key=lambda row: (str(row[0]), row[2])):
+            versions.setdefault(str(number), Version(run_id, [])).tags.extend([(key, value)] if key else [])
+        return versions
 
-    def _find(self, number: int | None) -> "ModelVersion | None":
-        return (
-            next((each for each in self._versions() if int(each.version) == number), None) if number else None
-        )
+    def _find(self, number: int | None) -> Version | None:
+        return self._versions().get(str(number)) if number else None
 
-    def _is_ours(self, version: "ModelVersion") -> bool:
+    def _is_ours(self, version: Version) -> bool:
         if not version.run_id or version.run_id in self.ledger.fits:
             return bool(version.run_id)
         run = self.client.get_run(version.run_id)
@@ -188,7 +209,7 @@ class Registry:
         return ours
 
     def _rename(self) -> None:
-        if any(map(self._is_ours, self._versions())):
+        if any(map(self._is_ours, self._versions().values())):
             note(
                 "warning",
                 f"The champion of {self.name} in MLflow is another home's, so this book's {self.ledger.task} model "

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import json
 import logging
 import math
 import os
@@ -11,10 +12,9 @@ import sqlite3
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
-from importlib import metadata
+from contextlib import closing, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +22,8 @@ import polars as pl
 
 from resources.databases import prepare_mlflow, sqlite_uri
 from resources.links import local_url
+from resources.logged_model import write_model
 from rollrate.errors import RunFailed, TooLittleData
-from rollrate.models.learning import serving
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.tracking import FitLog
 from rollrate.report.images import fit_images
@@ -42,7 +42,7 @@ QUIET_MLFLOW = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
-MODEL_FOLDER, MODEL_FILE = "model", "model.json"
+MODEL_FOLDER = "model"
 _HASHES_AS_TAGS = 50
 # Without it, MLflow's UI opens on its pages for language models.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
@@ -52,6 +52,11 @@ _PATH_COLUMNS = (
     ("model_versions", "source"),
     ("model_versions", "storage_location"),
 )
+_RUNS_KEPT = """
+    SELECT experiment_id FROM runs JOIN experiments USING (experiment_id)
+    WHERE workspace = 'default' AND experiments.name = ? AND instr(artifact_location, ?) = 1
+        AND runs.lifecycle_stage = 'active' AND run_uuid IN (SELECT value FROM json_each(?))
+"""
 
 
 def tracking_uri(home: Home) -> str:
@@ -98,6 +103,17 @@ def connect(home: Home) -> "MlflowClient":
         return client
 
 
+def look_up(home: Home, query: str, *values: object) -> list[Any] | None:
+    """Rows of the home's own database, so that a run that fits nothing need not load MLflow, which takes seconds.
+
+    None if MLflow must be asked: it is elsewhere, or the database is yet to be made, moved, migrated or mended.
+    """
+    if _is_own(home) and _database(home).exists() and _last_place(home) == artifacts_uri(home):
+        with suppress(sqlite3.Error), closing(sqlite3.connect(_database(home), timeout=60)) as db:
+            return db.execute(query, values).fetchall()
+    return None
+
+
 @contextmanager
 def explaining_mlflow() -> Iterator[None]:
     """Turn MLflow's errors into a message for the user."""
@@ -113,17 +129,23 @@ def explaining_mlflow() -> Iterator[None]:
         ) from error
 
 
+def _marker(home: Home) -> Path:
+    return home.path / "mlflow" / "location.txt"
+
+
+def _last_place(home: Home) -> str | None:
+    return _marker(home).read_text() if _marker(home).exists() else None
+
+
 def _follow_move(home: Home) -> None:
     """MLflow stores absolute paths. In a home that was moved or copied, point them at the present place."""
-    marker, database = home.path / "mlflow" / "location.txt", _database(home)
-    here = artifacts_uri(home)
-    before = marker.read_text() if marker.exists() else None
+    database, before, here = _database(home), _last_place(home), artifacts_uri(home)
     if before and before != here and database.exists():
         with closing(sqlite3.connect(database, timeout=60)) as db, db:
             for table, column in _PATH_COLUMNS:
                 db.execute(f"UPDATE {table} SET {column} = replace({column}, ?, ?)", (before, here))
     if before != here:
-        write_atomically(marker, here.encode())
+        write_atomically(_marker(home), here.encode())
 
 
 def end_runs_of(home: Home, book: str, dagster_run: str) -> None:
@@ -142,12 +164,15 @@ def runs_logged(home: Home, book: str, ids: Sequence[str]) -> list["TrackedRun"]
     """Those of a book's fits that MLflow still has."""
     if not ids:
         return []
+    kept = look_up(home, _RUNS_KEPT, book, f"{artifacts_uri(home)}/", json.dumps(list(ids)))
+    if kept and len(kept) == len(ids):
+        return [TrackedRun(home, str(kept[0][0]), each) for each in ids]
     client = connect(home)
     if not (experiment := _experiment(home, client, book)[1]):
         return []
     wanted = f"attributes.run_id IN ({', '.join(map(repr, ids))})"
     found = {run.info.run_id for run in client.search_runs([experiment.experiment_id], wanted)}
-    return [TrackedRun(home, client, experiment.experiment_id, each) for each in ids if each in found]
+    return [TrackedRun(home, experiment.experiment_id, each) for each in ids if each in found]
 
 
 def _experiment(home: Home, client: "MlflowClient", book: str) -> tuple[str, "Experiment | None"]:
@@ -158,13 +183,13 @@ def _experiment(home: Home, client: "MlflowClient", book: str) -> tuple[str, "Ex
     for number in itertools.count(1):
         name = book if number == 1 else f"{book} ({number})"
         found = client.get_experiment_by_name(name)
-        if not found or _is_server(client) or found.artifact_location.startswith(f"{artifacts_uri(home)}/"):
+        if not found or _is_server(home) or found.artifact_location.startswith(f"{artifacts_uri(home)}/"):
             break
     return name, found
 
 
-def _is_server(client: "MlflowClient") -> bool:
-    return client.tracking_uri.startswith("http")
+def _is_server(home: Home) -> bool:
+    return tracking_uri(home).startswith("http")
 
 
 def _key(name: str) -> str:
@@ -172,16 +197,17 @@ def _key(name: str) -> str:
 
 
 class TrackedRun(FitLog):
-    def __init__(self, home: Home, client: "MlflowClient", experiment: str, run_id: str) -> None:
-        self.home, self.client, self.experiment, self.id = home, client, experiment, run_id
+    def __init__(self, home: Home, experiment: str, run_id: str) -> None:
+        self.home, self.experiment, self.id = home, experiment, run_id
+
+    @cached_property
+    def client(self) -> "MlflowClient":
+        return connect(self.home)
 
     @property
     def url(self) -> str:
-        server = (
-            brief(self.client.tracking_uri).rstrip("/")
-            if _is_server(self.client)
-            else local_url(self.home, "mlflow")
-        )
+        home = self.home
+        server = brief(tracking_uri(home)).rstrip("/") if _is_server(home) else local_url(home, "mlflow")
         return f"{server}/#/experiments/{self.experiment}/runs/{self.id}"
 
     def params(self, values: Mapping[str, Any]) -> None:
@@ -215,31 +241,9 @@ class TrackedRun(FitLog):
             self.text(file, image)
 
     def model(self, saved: Saved, schema: pl.Schema) -> None:
-        """Log the model with its preprocessing and signature, in a form that `mlflow.pyfunc` loads."""
-        from mlflow import pyfunc
-        from mlflow.models import ModelSignature
-        from mlflow.types import ColSpec, Schema
-        from mlflow.types.schema import AnyType
-
-        # pandas changes the type of whole numbers and flags where one is missing.
-        types = {pl.Float64(): "double", pl.String(): "string"}
-        inputs = [
-            ColSpec(types.get(schema[name], AnyType()), name, required=False) for name in saved.model.inputs
-        ]
-        outputs = [ColSpec("double", name) for name in serving.output_names(saved.model)]
-        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-            # An example would put a borrower's row into the registry.
-            warnings.filterwarnings("ignore", ".*input example")
-            data, folder = Path(scratch) / MODEL_FILE, Path(scratch) / MODEL_FOLDER
-            data.write_text(saved.model_dump_json(), "utf-8")
-            pyfunc.save_model(
-                str(folder),
-                loader_module=serving.__name__,
-                data_path=str(data),
-                signature=ModelSignature(Schema([*inputs]) if inputs else None, Schema([*outputs])),
-                pip_requirements=[f"rollrate>={metadata.version('rollrate')}"],
-            )
-            self.client.log_artifacts(self.id, str(folder), MODEL_FOLDER)
+        with tempfile.TemporaryDirectory() as scratch:
+            write_model(Path(scratch), saved, schema)
+            self.client.log_artifacts(self.id, scratch, MODEL_FOLDER)
 
 
 @contextmanager
@@ -251,7 +255,7 @@ def track(
     title, found = _experiment(home, client, book)
     if found and found.lifecycle_stage == "deleted":
         client.restore_experiment(found.experiment_id)
-    local = None if _is_server(client) else (home.path / "mlflow" / "artifacts" / book).as_uri()
+    local = None if _is_server(home) else (home.path / "mlflow" / "artifacts" / book).as_uri()
     experiment = found.experiment_id if found else client.create_experiment(title, local, _EXPERIMENT_TAGS)
     link = f"{local_url(home, 'dagster')}/runs/{tags['dagster.run_id']}"
     tags = tags | {
@@ -260,9 +264,7 @@ def track(
         "mlflow.note.content": f"Built by [this Dagster run]({link}).",
     }
     tags |= {f"sha256.{_key(file)}": sha256 for file, sha256 in list(files.items())[:_HASHES_AS_TAGS]}
-    run = TrackedRun(
-        home, client, experiment, client.create_run(experiment, run_name=name, tags=tags).info.run_id
-    )
+    run = TrackedRun(home, experiment, client.create_run(experiment, run_name=name, tags=tags).info.run_id)
     try:
         client.log_dict(run.id, files, "input_hashes.json")
         yield run

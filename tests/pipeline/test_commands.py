@@ -158,6 +158,17 @@ def test_a_bad_query_exits_2(done):
     assert (result.returncode, "loans" in result.stderr) == (2, True)
 
 
+def test_a_run_with_nothing_changed_loads_no_numerical_library_and_no_mlflow(tapes, home):
+    heavy = {"mlflow", "numba", "pandas", "scipy.special", "scipy.optimize", "sklearn", "torch"}
+    script = (
+        f"import sys, pipelines.cli as cli; cli.app(standalone_mode=False); print({heavy} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", script, "run", tapes, "--home", home.path]
+    first, second = (subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2))
+    assert "mlflow" in first.stdout.splitlines()[-1]
+    assert second.stdout.splitlines()[-1] == "set()"
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, pipelines.cli; print(sorted({'torch', 'mlflow', 'dagster', 'polars'} & set(sys.modules)))"
     assert (

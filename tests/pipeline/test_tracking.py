@@ -5,20 +5,27 @@ import re
 import shutil
 import sqlite3
 from contextlib import closing
+from importlib import metadata
 
+import dagster as dg
 import mlflow
+import polars as pl
 import pytest
 from alembic import command as alembic
+from dagster._core.storage.event_log import SqliteEventLogStorage
 from mlflow.exceptions import MlflowException
 from mlflow.store.db.utils import _get_alembic_config
 from sqlalchemy import create_engine
 
+from pipelines.event_log import OpenEventLog
 from pipelines.instance import open_instance
 from pipelines.runner import run_book
 from resources.links import use_ports
+from resources.logged_model import MODEL_FILE, write_model
 from resources.registry import Registry
-from resources.tracking import connect, track
+from resources.tracking import connect, runs_logged, track
 from rollrate.errors import InputError, RunFailed
+from rollrate.models.learning import serving
 from rollrate.notes import collect_notes
 from rollrate.storage.home import Home
 from tests.release.pins import STORED_BOOK, unpack_home
@@ -153,6 +160,99 @@ def test_an_older_mlflow_database_is_backed_up_and_migrated(stored, monkeypatch)
     assert (
         sql(backup, "SELECT * FROM alembic_version") == old != sql(database, "SELECT * FROM alembic_version")
     )
+
+
+def test_the_homes_database_is_read_as_mlflow_reads_it(stored, monkeypatch):
+    client, name = connect(stored), f"{STORED_BOOK}-state"
+    first = client.get_model_version(name, "1")
+    for number in range(10):
+        client.create_model_version(name, first.source, first.run_id if number else None)
+    client.set_model_version_tag(name, "10", "approved", "yes")
+    client.set_model_version_tag(name, "10", "a", "")
+    client.set_registered_model_alias(name, "another", "10")
+    client.delete_model_version(name, "4")
+    runs = [run.info.run_id for run in client.search_runs([client.get_run(first.run_id).info.experiment_id])]
+    client.delete_run(runs[0])
+
+    def read():
+        registry = Registry(stored, STORED_BOOK, "state")
+        return (
+            registry.as_found,
+            registry.run_url(1),
+            [run.url for run in runs_logged(stored, STORED_BOOK, runs[1:])],
+        )
+
+    read()  # The ledger learns which versions are this home's.
+    with monkeypatch.context() as without:
+        without.delattr(mlflow, "MlflowClient")
+        direct = read()
+    assert [run.id for run in runs_logged(stored, STORED_BOOK, runs)] == runs[1:]
+    for module in ("tracking", "registry"):
+        monkeypatch.setattr(f"resources.{module}.look_up", lambda *_: None)
+    assert direct == read()
+    assert ("4" in direct[0].versions, direct[0].aliases["another"]) == (False, "10")
+
+
+@pytest.mark.parametrize("blank", [b"", b"damaged" * 999], ids=["empty", "damaged"])
+def test_a_new_mlflow_database_is_whole_whatever_blank_one_was_kept(home, tmp_path, monkeypatch, blank):
+    monkeypatch.setattr("resources.databases.cache_from_source", lambda _: tmp_path / "compiled")
+    kept = tmp_path / f"mlflow-{mlflow.__version__}.db"
+    kept.write_bytes(blank)
+    assert connect(home.create()).create_experiment("first") == "1"
+
+    monkeypatch.setattr(alembic, "upgrade", lambda *_: 1 / 0)
+    assert connect(Home.locate(tmp_path / "second").create()).create_experiment("second") == "1"
+
+
+def test_a_logged_model_has_what_mlflow_itself_would_write(stored, tmp_path):
+    saved, ours, theirs = Registry(stored, STORED_BOOK, "state").version(1), tmp_path / "a", tmp_path / "b"
+    ours.mkdir()
+    write_model(ours, saved, pl.Schema(dict.fromkeys(saved.model.inputs, pl.Float64)))
+    mlflow.pyfunc.save_model(
+        theirs,
+        loader_module=serving.__name__,
+        data_path=ours / MODEL_FILE,
+        pip_requirements=[f"rollrate>={metadata.version('rollrate')}"],
+    )
+
+    def read(folder):
+        files = sorted(path.relative_to(folder) for path in folder.rglob("*"))
+        flavour = {"code": None} | mlflow.models.Model.load(folder).flavors["python_function"]
+        return files, flavour, (folder / "requirements.txt").read_text().split()
+
+    assert read(ours) == read(theirs)
+
+
+def test_events_are_stored_as_dagster_stores_them(tmp_path):
+    @dg.asset(check_specs=[dg.AssetCheckSpec("whole", asset="table")])
+    def table():
+        yield dg.MaterializeResult(data_version=dg.DataVersion("1"))
+        yield dg.AssetCheckResult(passed=False)
+
+    with dg.DagsterInstance.ephemeral() as instance:
+        runs = [dg.materialize([table], instance=instance).run_id for _ in range(2)]
+        events = [event for run in runs for event in instance.all_logs(run)]
+
+    def stored(kind):
+        log = kind(str(tmp_path / kind.__name__))
+        for event in events:
+            log.store_event(event)
+        # Read while it is open, as the UI does.
+        rows = {
+            (file.name, name): sql(file, f"SELECT {columns} FROM {name}")
+            for file in (tmp_path / kind.__name__).glob("*.db")
+            for name, columns in sql(
+                file,
+                "SELECT t.name, group_concat('[' || c.name || ']') FROM sqlite_master t, pragma_table_info(t.name) c "
+                "WHERE t.type = 'table' AND c.name NOT IN ('create_timestamp', 'migration_completed') GROUP BY 1",
+            )
+        }
+        log.dispose()
+        return rows
+
+    ours = stored(OpenEventLog)
+    assert ours == stored(SqliteEventLogStorage)
+    assert len(ours["index.db", "asset_check_executions"]) == 2
 
 
 def test_older_dagster_databases_are_backed_up_and_migrated(stored):
