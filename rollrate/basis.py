@@ -25,6 +25,12 @@ def assumed_names(bases: Mapping[str, Basis]) -> pl.Expr:
     return pl.lit(names or None, pl.String).alias("assumed")
 
 
+def assumed_in(marks: pl.Series) -> list[str]:
+    """The parameters that some rows' `assumed` marks name, once each."""
+    distinct = marks.drop_nulls().unique(maintain_order=True)
+    return list(dict.fromkeys(name for mark in distinct for name in mark.split(", ")))
+
+
 def merged(products: Mapping[str, Mapping[str, Basis]]) -> dict[str, Basis]:
     """The book's bases, from each product's. A parameter is assumed if it is for any product."""
     if len(products) == 1:

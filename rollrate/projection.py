@@ -121,6 +121,7 @@ def project(
         raise RunFailed(f"The projection failed its check: {'; '.join(faults)}")
     warn_of(notes)
     own = {key: f.filter(scenario=name) if "scenario" in f.columns else f for key, f in frames.items()}
+    own |= {key: frame.sort("loan_id") for key, frame in own.items() if "loan_id" in frame.columns}
     synthetic = " (synthetic)" if book._results.facts.synthetic else ""
     title = f"Projection of {book.name}{synthetic} from {book.cut_off:%Y-%m}, under the scenario {name}"
     return Projection(title, own, list(dict.fromkeys([*notes, *book._notes(*used)])))

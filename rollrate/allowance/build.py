@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from rollrate.allowance import ecl
+from rollrate.allowance.closes import Closes
+from rollrate.allowance.disclosures import build_disclosures, subtotals
 from rollrate.allowance.judgements import (
     ALLOWANCE_ADJUSTMENTS,
     assessed,
@@ -14,8 +16,8 @@ from rollrate.allowance.judgements import (
     with_assessments,
 )
 from rollrate.allowance.methods import ALLOWANCE_METHODS, PLAIN_METHODS, Experience
-from rollrate.allowance.staging import with_stage
-from rollrate.allowance.summary import ALLOWANCE_SUMMARY, summarise
+from rollrate.allowance.staging import conduct, with_stage
+from rollrate.allowance.summary import ALLOWANCE_SUMMARY, summarise, undrawn_limits
 from rollrate.allowance.wording import named
 from rollrate.errors import TooLittleData
 from rollrate.lazy import brentq
@@ -23,23 +25,21 @@ from rollrate.macro.scenario_tables import DEFAULT_WEIGHTS
 from rollrate.models.chains.borrowing import product_counts
 from rollrate.notes import note
 from rollrate.panel.panel import Panel
+from rollrate.parts import Aside, gathered
 from rollrate.settings import Settings
 from rollrate.settings.allowance import EclSettings
-from rollrate.tables import Frames
+from rollrate.tables import Frames, Shards
 
 c = pl.col
-_LOAN_FIELDS = (
-    *("loan_id", "product", "revolving", "state", "origination_month", "first_month", "exit_month"),
-    *("original_balance", "exit_balance", "net_loss"),
-)
+_MONTHS = ("origination_month", "first_month")
 
 
 class Projected(NamedTuple):
     """The tables `projection_loans`, `projection_by_product`, `commitments` and `scenarios`."""
 
-    loans: pl.DataFrame
+    loans: Shards
     flows: pl.DataFrame
-    commitments: pl.DataFrame
+    commitments: Shards
     scenarios: pl.DataFrame
 
 
@@ -51,38 +51,57 @@ class History(NamedTuple):
     months: pl.DataFrame
     moves: pl.DataFrame
     severities: pl.DataFrame
+    ledger: pl.DataFrame
+    """From `whole_ledger`."""
 
 
 def build_allowance(
-    projected: Projected, history: History, conduct: pl.DataFrame, settings: Settings
-) -> Frames:
-    if projected.loans.is_empty():
+    projected: Projected, history: History, closes: Closes, settings: Settings
+) -> Iterator[Frames]:
+    """Each shard's rows of `allowance` and `ecl`, and then the tables about the whole book."""
+    if projected.flows.is_empty():
         raise TooLittleData("there is no projection to take losses from")
-    own, month = settings.ecl, history.panel.facts.cut_off
-    loans = ecl.weighted(projected.loans, projected.scenarios)
-    check_names(history.panel, loans["loan_id"], settings)
-    alone = assessed(own, month)
-    loans = with_stage(
-        loans.join(conduct, on="loan_id", how="left", maintain_order="left"), own
-    ).with_columns(
-        method=pl.when(c("loan_id").is_in([each.loan_id for each in alone]))
+    own, panel, month = settings.ecl, history.panel, history.panel.facts.cut_off
+    parts, alone = panel.matched(projected.loans), assessed(own, month)
+    check_names(panel, pl.concat(parts), settings)
+    method = (
+        pl.when(c("loan_id").is_in([each.loan_id for each in alone]))
         .then(pl.lit(ecl.INDIVIDUAL))
         .otherwise(c("product").replace_strict(own.methods, default="model", return_dtype=pl.String))
     )
-    rows = list(_methods(loans, projected.flows, history, own))
+
+    def stage(shard: Panel, part: pl.LazyFrame) -> pl.DataFrame:
+        loans, recent = ecl.weighted(part.collect(), projected.scenarios), conduct(shard, month, own, closes)
+        loans = loans.join(recent, on="loan_id", how="left", maintain_order="left")
+        return with_stage(loans, own).with_columns(method=method)
+
+    staged = Aside(map(stage, panel.each_shard(), parts))
+    rows = list(_methods(staged, projected.flows, history, own))
     methods = pl.DataFrame(rows, schema=ALLOWANCE_METHODS.schema, orient="row")
-    loans = _remarked(with_assessments(ecl.with_allowances(loans, own, scales_of(methods)), alone), own)
-    adjustments = list_adjustments(loans, own, month)
-    by_scenario = projected.loans.join(loans.select("loan_id", "stage"), on="loan_id", maintain_order="left")
-    return {
-        ecl.ALLOWANCE.name: loans,
-        ecl.ECL.name: ecl.with_allowances(by_scenario, own, {}),
-        ALLOWANCE_SUMMARY.name: summarise(
-            loans, adjustments, projected.commitments, projected.scenarios, own
-        ),
+    sums, undrawn, overdue, gains = [], [], [], []
+    for shard, held, part, lines in zip(
+        panel.shards, staged, parts, panel.matched(projected.commitments), strict=True
+    ):
+        loans = with_assessments(ecl.with_allowances(held.collect(), own, scales_of(methods)), alone)
+        if own.weights is None:
+            loans = loans.with_columns(
+                pl.concat_str("assumed", pl.lit("weights"), separator=", ", ignore_nulls=True)
+            )
+        stages = loans.select("loan_id", "stage")
+        by_scenario = part.collect().join(stages, on="loan_id", maintain_order="left")
+        yield {ecl.ALLOWANCE.name: loans, ecl.ECL.name: ecl.with_allowances(by_scenario, own, {})}
+        sums.append(subtotals(shard, loans))
+        undrawn.append(undrawn_limits(lines.collect(), stages, projected.scenarios, own))
+        overdue.append(loans.filter(c("state") == "dpd90", c("reported_state").ne_missing("dpd90")))
+        gains.append(loans.filter(c("allowance") < 0).select("balance"))
+    _remark(pl.concat(overdue), pl.concat(gains), own)
+    totals = pl.concat(sums)
+    adjustments = list_adjustments(totals, own, month)
+    yield {
+        ALLOWANCE_SUMMARY.name: summarise(totals, adjustments, pl.concat(undrawn), own),
         ALLOWANCE_METHODS.name: methods,
         ALLOWANCE_ADJUSTMENTS.name: adjustments,
-    }
+    } | build_disclosures(panel, totals, history.ledger)
 
 
 def scales_of(methods: pl.DataFrame) -> dict[str, float]:
@@ -90,43 +109,55 @@ def scales_of(methods: pl.DataFrame) -> dict[str, float]:
     return dict(methods.drop_nulls("scale").select("product", "scale").rows())
 
 
-def _remarked(loans: pl.DataFrame, settings: EclSettings) -> pl.DataFrame:
-    if len(overdue := loans.filter(c("state") == "dpd90", c("reported_state").ne_missing("dpd90"))):
+def _remark(overdue: pl.DataFrame, gains: pl.DataFrame, settings: EclSettings) -> None:
+    if len(overdue):
         note(
             "warning",
             "Loans that are 3 months or more past their maturity are in default, although the tape does not say so: "
             f"{named(overdue)}. If they were extended, give their new maturity_month.",
             float(overdue["balance"].sum()),
         )
-    if len(gains := loans.filter(c("allowance") < 0)):
+    if len(gains):
         note(
             "warning",
             f"{len(gains):,} loans have a negative allowance, because their severity is below 0.",
             float(gains["balance"].sum()),
         )
     if settings.weights is not None:
-        return loans
+        return
     shares = " and ".join(f"{name} {weight:.0%}" for name, weight in DEFAULT_WEIGHTS.items())
     said = f"The scenario weights are assumed: {shares}"
     note("assumed", f"{said}; set ecl.weights in book.toml to change them.", plain=f"{said}.")
-    return loans.with_columns(pl.concat_str("assumed", pl.lit("weights"), separator=", ", ignore_nulls=True))
 
 
 def _methods(
-    loans: pl.DataFrame, flows: pl.DataFrame, history: History, settings: EclSettings
+    staged: Aside, flows: pl.DataFrame, history: History, settings: EclSettings
 ) -> Iterator[tuple[Any, ...]]:
     """The rows of `allowance_methods`."""
-    every = history.panel.loans.select(_LOAN_FIELDS).collect()
-    every = every.join(
-        loans.select("loan_id", owed="balance"), on="loan_id", how="left", maintain_order="left"
-    )
-    pools = loans.filter(c("method") != ecl.INDIVIDUAL).partition_by("product", as_dict=True)
-    for (product,), pool in sorted(pools.items()):
-        own = every.filter(product=product).with_columns(
-            c("owed").fill_null(0), c("revolving").fill_null(False)
+    pooled = c("method") != ecl.INDIVIDUAL
+    lent = pl.max_horizontal("original_balance", "exit_balance", "owed")
+    pools, cohorts = [], []
+    for shard, held in zip(history.panel.shards, staged, strict=True):
+        lines = shard.loans.select("loan_id", "revolving")
+        pools.append(
+            held.filter(pooled)
+            .join(lines, on="loan_id", maintain_order="left")
+            .group_by("product", "state", "maturity_month", "revolving", maintain_order=True)
+            .agg(c("balance").sum(), modelled=ecl.modelled(settings)["cecl"].sum())
+            .collect(engine="in-memory")
         )
-        experience, chosen = _experience(product, pool, own, flows, history), pool["method"][0]
-        total = pool.select(ecl.modelled(settings)["cecl"].sum()).item()
+        owed = held.select("loan_id", owed="balance")
+        cohorts.append(
+            shard.loans.join(owed, on="loan_id", how="left", maintain_order="left")
+            .with_columns(c("owed").fill_null(0))
+            .group_by("product", *_MONTHS, maintain_order=True)
+            .agg(c("owed").sum(), lent=lent.sum(), loans=pl.len())
+            .collect(engine="in-memory")
+        )
+    every = pl.concat(cohorts)
+    for (product,), pool in sorted(pl.concat(pools).partition_by("product", as_dict=True).items()):
+        experience = _experience(product, pool, every.filter(product=product), flows, history)
+        chosen, total = settings.methods.get(product, "model"), pool["modelled"].sum()
         how = f"weighted over scenarios, and {'' if settings.discounted else 'not '}discounted"
         yield "model", product, total, experience.balance, chosen == "model", None, how
         for name, method in PLAIN_METHODS.items():
@@ -137,20 +168,29 @@ def _methods(
                     raise TooLittleData(f"ecl.methods chooses {name} for {product}, but {reason}") from None
                 yield name, product, None, experience.balance, False, None, f"withheld: {reason}"
                 continue
-            scale = _scale(pool, amount, f"{name} for {product}") if name == chosen else None
+            loans = (
+                held.filter(pooled, product=product).select("ecl_lifetime", "balance") for held in staged
+            )
+            scale = _scale(gathered(loans), amount, f"{name} for {product}") if name == chosen else None
             yield name, product, amount, experience.balance, name == chosen, scale, source
 
 
 def _experience(
-    product: str, pool: pl.DataFrame, loans: pl.DataFrame, flows: pl.DataFrame, history: History
+    product: str, pool: pl.DataFrame, cohorts: pl.DataFrame, flows: pl.DataFrame, history: History
 ) -> Experience:
     severity = history.severities.filter(product=product)["severity"].item()
+    unpriced = (c("state") == "liquidated") & c("net_loss").is_null()
+    loans = gathered(
+        shard.loans.filter(c("loan_id").is_in(history.charge_offs["loan_id"].implode()) | unpriced)
+        .filter(product=product)
+        .select("loan_id", *_MONTHS, "exit_month", "exit_balance", unpriced=unpriced)
+        for shard in history.panel.shards
+    )
     known = history.charge_offs.join(loans, on="loan_id", how="semi", maintain_order="left")
     losses = known.select("loan_id", "month", loss=c("charged_off") - c("recovered"))
     if len(losses):
         # A liquidation whose loss is not known yet would otherwise count as none.
-        unknown = loans.filter(c("state") == "liquidated", c("net_loss").is_null())
-        unknown = unknown.join(known, on="loan_id", how="anti", maintain_order="left")
+        unknown = loans.filter("unpriced").join(known, on="loan_id", how="anti", maintain_order="left")
         guessed = unknown.select(
             "loan_id", month="exit_month", loss=severity * c("exit_balance").fill_null(0)
         )
@@ -159,9 +199,9 @@ def _experience(
     return Experience(
         cut_off=history.panel.facts.cut_off,
         step=history.panel.facts.step,
-        pool=pool.join(loans.select("loan_id", "revolving"), on="loan_id", maintain_order="left"),
-        loans=loans,
-        losses=losses,
+        pool=pool,
+        cohorts=cohorts,
+        losses=losses.join(loans, on="loan_id", maintain_order="left"),
         balances=history.months.filter(product=product).select("month", "balance"),
         run_off=ahead / ahead[:1],
         counts=product_counts(history.moves, product),

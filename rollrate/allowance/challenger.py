@@ -5,10 +5,11 @@ from dataclasses import replace
 import polars as pl
 
 from rollrate.allowance.build import scales_of
-from rollrate.allowance.ecl import STANDARD, STANDARD_NAMES, by_standard, with_allowances
+from rollrate.allowance.closes import Closes
+from rollrate.allowance.ecl import AMOUNTS, STANDARD, STANDARD_NAMES, by_standard, with_allowances
 from rollrate.allowance.judgements import assessed, with_assessments
 from rollrate.allowance.premises import Premises
-from rollrate.allowance.staging import with_stage
+from rollrate.allowance.staging import conduct, with_stage
 from rollrate.basis import ASSUMED
 from rollrate.models.learning.model import Saved
 from rollrate.notes import note
@@ -36,18 +37,25 @@ def build_challenger(
     challenger: Saved,
     panel: Panel,
     premises: Premises,
-    conduct: pl.DataFrame,
-    allowance: pl.DataFrame,
+    closes: Closes,
+    allowance: pl.LazyFrame,
     summary: pl.DataFrame,
     methods: pl.DataFrame,
 ) -> pl.DataFrame:
     """Products on a plain method, loans assessed one by one, and adjustments stay as they are."""
     settings, valuer = premises.settings.ecl, replace(premises, champion=challenger).valuer(panel)
-    loans = pl.concat(valuer.value(valuer.plan.portfolio.described(shard)) for shard in panel.shards)
-    loans = with_allowances(with_stage(loans.join(conduct, on="loan_id", how="left"), settings), settings, {})
-    loans = with_assessments(loans.sort("loan_id"), assessed(settings, panel.facts.cut_off))
-    old = by_standard(allowance, "product").with_columns(-c("allowance"))
-    both = pl.concat([by_standard(loans, "product"), old]).filter(
+    month, sums = panel.facts.cut_off, c(*AMOUNTS.values()).sum()
+
+    def totals_of(shard: Panel) -> pl.DataFrame:
+        loans = valuer.value(valuer.plan.portfolio.described(*shard.shards))
+        recent = conduct(shard, month, settings, closes)
+        loans = with_stage(loans.join(recent, on="loan_id", how="left", maintain_order="left"), settings)
+        loans = with_assessments(with_allowances(loans, settings, {}), assessed(settings, month))
+        return loans.group_by("product").agg(sums)
+
+    new = by_standard(pl.concat(map(totals_of, panel.each_shard())), "product")
+    old = by_standard(allowance.group_by("product").agg(sums).collect(engine="in-memory"), "product")
+    both = pl.concat([new, old.with_columns(-c("allowance"))]).filter(
         ~c("product").is_in(list(scales_of(methods)))
     )
     changes = both.group_by("standard", "product").agg(change=c("allowance").sum())

@@ -1,7 +1,6 @@
 """A closed period: the figures that were reported, and all that they rested on. Nothing changes it."""
 
 import hashlib
-import io
 from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -51,11 +50,13 @@ class Close(BaseModel):
             )
         return data
 
-    def read(self, table: Table) -> pl.DataFrame:
+    def scan(self, table: Table) -> pl.LazyFrame:
         """A table as it was. Whatever was declared after the close is empty."""
         data = self.file(file_of(table))
-        rows = table.empty() if data is None else pl.read_parquet(io.BytesIO(data))
-        return table.with_every_column(rows.lazy()).collect()
+        return table.with_every_column(table.empty().lazy() if data is None else pl.scan_parquet(data))
+
+    def read(self, table: Table) -> pl.DataFrame:
+        return self.scan(table).collect()
 
 
 Closes = Sequence[Close]

@@ -4,9 +4,9 @@ from datetime import date
 
 import polars as pl
 
-from rollrate.allowance.ecl import BALANCE, STAGE
+from rollrate.allowance.ecl import AMOUNTS, BALANCE, INDIVIDUAL, STAGE
 from rollrate.basis import ASSUMED
-from rollrate.panel.panel import Panel
+from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import PRODUCT
 from rollrate.tables import Column, Frames, Table
@@ -14,6 +14,11 @@ from rollrate.tables import Column, Frames, Table
 c = pl.col
 _LOANS = Column("loans", "count", "Loans that owe something.")
 _YEARS_SHOWN, _SCORE_BAND = 5, 50
+_TERMS = (
+    c("grade", "revolving"),
+    (c("score") // _SCORE_BAND * _SCORE_BAND).cast(pl.Int64),
+    c("origination_month").dt.year().alias("made"),
+)
 OTHER_VINTAGES = ("prior", "revolving", "unknown")
 
 AGEING = Table(
@@ -54,9 +59,22 @@ ALLOWANCE_BY_STAGE = Table(
 )
 
 
+def subtotals(shard: Shard, allowance: pl.DataFrame) -> pl.DataFrame:
+    """A shard's rows of `allowance`, added up as far as every table about the whole book allows.
+
+    Only a loan that was assessed by itself keeps its `loan_id`.
+    """
+    terms = shard.loans.select("loan_id", *_TERMS).collect()
+    rows = allowance.join(terms, on="loan_id", how="left", maintain_order="left")
+    rows = rows.with_columns(pl.when(method=INDIVIDUAL).then("loan_id"))
+    key = ("product", "method", "stage", "state", "assumed", *terms.columns)
+    return rows.group_by(key, maintain_order=True).agg(c("balance", *AMOUNTS.values()).sum(), loans=pl.len())
+
+
 def build_disclosures(panel: Panel, allowance: pl.DataFrame, ledger: pl.DataFrame) -> Frames:
-    totals = (pl.len().alias("loans"), c("balance").sum())
-    by_stage = allowance.group_by("product", "stage").agg(*totals, c("allowance").sum(), c("assumed").first())
+    """From the `subtotals` of `allowance`."""
+    totals = c("loans", "balance").sum()
+    by_stage = allowance.group_by("product", "stage").agg(totals, c("allowance").sum(), c("assumed").first())
     return {
         AGEING.name: allowance.group_by("product", "state").agg(totals).sort("product", "state"),
         CREDIT_QUALITY.name: _credit_quality(panel, allowance, ledger),
@@ -67,23 +85,15 @@ def build_disclosures(panel: Panel, allowance: pl.DataFrame, ledger: pl.DataFram
 def _credit_quality(panel: Panel, allowance: pl.DataFrame, ledger: pl.DataFrame) -> pl.DataFrame:
     year = panel.facts.cut_off.year
     lost = ledger.filter(c("month") >= date(year, 1, 1), c("charged_off") != 0)
-    rows = pl.concat(
-        [
-            allowance.select("loan_id", "product", "balance", defaulted=c("state") == "dpd90"),
-            lost.select("loan_id", "product", "charged_off", defaulted=True),
-        ],
-        how="diagonal",
+    lost = lost.select("loan_id", "product", "charged_off", defaulted=True).join(
+        panel.of_loans(lost["loan_id"], *_TERMS), on="loan_id", how="left", maintain_order="left"
     )
-    terms = panel.loans.select(
-        "loan_id", "grade", "score", "revolving", made=c("origination_month").dt.year()
-    )
-    rows = rows.join(terms.collect(), on="loan_id", how="left", maintain_order="left")
-    low = (c("score") // _SCORE_BAND * _SCORE_BAND).cast(pl.Int64)
+    rows = pl.concat([allowance.with_columns(defaulted=c("state") == "dpd90"), lost], how="diagonal")
     grade = (
         pl.when(c("grade").count().over("product") > 0)
         .then("grade")
         .when(c("score").count().over("product") > 0)
-        .then(pl.format("score {} to {}", low, low + _SCORE_BAND - 1))
+        .then(pl.format("score {} to {}", "score", c("score") + _SCORE_BAND - 1))
         .when("defaulted")
         .then(pl.lit("nonperforming"))
         .otherwise(pl.lit("performing"))
@@ -97,4 +107,4 @@ def _credit_quality(panel: Panel, allowance: pl.DataFrame, ledger: pl.DataFrame)
     )
     rows = rows.with_columns(grade=grade.fill_null("ungraded"), vintage=vintage.fill_null("unknown"))
     key = ("product", "grade", "vintage")
-    return rows.group_by(key).agg(c("balance", "charged_off").sum(), loans=c("balance").count()).sort(key)
+    return rows.group_by(key).agg(c("loans", "balance", "charged_off").sum()).sort(key)

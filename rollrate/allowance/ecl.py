@@ -113,9 +113,12 @@ def by_standard(loans: pl.DataFrame, *kept: str) -> pl.DataFrame:
     )
 
 
+OUT_OF_ORDER = c("ecl_12m") > c("ecl_lifetime") + 0.005
+
+
 def order_faults(ecl: pl.DataFrame) -> list[str]:
     """Only a negative severity can put the 12-month loss above the lifetime one."""
-    count = ecl.filter(c("ecl_12m") > c("ecl_lifetime") + 0.005)["loan_id"].n_unique()
+    count = ecl.filter(OUT_OF_ORDER)["loan_id"].n_unique()
     return (
         [f"{count:,} loans gain from later defaults, so their 12-month ECL exceeds the lifetime one."]
         if count

@@ -36,7 +36,7 @@ ALLOWANCE_ADJUSTMENTS = Table(
 )
 
 
-def check_names(panel: Panel, live: pl.Series, settings: Settings) -> None:
+def check_names(panel: Panel, live: pl.LazyFrame, settings: Settings) -> None:
     """Refuse a product or a loan that the book does not have, and warn of a loan that is no longer live."""
     ecl, products = settings.ecl, sorted({*panel.classes, *settings.products})
     named: dict[str, list[str | None]] = {
@@ -49,13 +49,15 @@ def check_names(panel: Panel, live: pl.Series, settings: Settings) -> None:
                 raise InputError(
                     f"book.toml: ecl.{setting}: there is no product {name}. {suggest(name, products)}"
                 )
-    for loan_id, count in Counter(each.loan_id for each in assessed(ecl, panel.facts.cut_off)).items():
+    counts = Counter(each.loan_id for each in assessed(ecl, panel.facts.cut_off))
+    owing = live.select("loan_id").filter(c("loan_id").is_in(list(counts))).collect().to_series()
+    for loan_id, count in counts.items():
         if count > 1:
             raise InputError(
                 f"book.toml: ecl.individual assesses the loan {loan_id} {count} times in "
                 f"{panel.facts.cut_off:%Y-%m}. Keep one, or give each its first_month and last_month."
             )
-        if loan_id in live:
+        if loan_id in owing:
             continue
         # A look back may come before the loan was made.
         if not settings.as_of and panel.loans.filter(loan_id=loan_id).collect().is_empty():
@@ -89,7 +91,7 @@ def with_assessments(loans: pl.DataFrame, entries: Sequence[Individual]) -> pl.D
 
 
 def list_adjustments(loans: pl.DataFrame, settings: EclSettings, month: date) -> pl.DataFrame:
-    """The table, from the rows of `allowance`."""
+    """The table, from the rows of `allowance` or their `subtotals`."""
     in_pool = c("balance").filter(c("method") != INDIVIDUAL).sum()
     pools = dict(loans.group_by("product").agg(in_pool).sort("product").rows())
     rows = []

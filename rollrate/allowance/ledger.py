@@ -29,8 +29,9 @@ DEPARTURES = Table(
 
 def whole_ledger(panel: Panel, charge_offs: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
     """The tables `charge_offs` and `other_charge_offs` together, with each loan's `product`."""
-    products = panel.loans.select("loan_id", "product").collect()
-    entries = pl.concat([charge_offs, others]).join(products, on="loan_id", how="left", maintain_order="left")
+    entries = pl.concat([charge_offs, others])
+    products = panel.of_loans(entries["loan_id"], "product")
+    entries = entries.join(products, on="loan_id", how="left", maintain_order="left")
     only = next(iter(panel.classes)) if len(panel.classes) == 1 else UNMATCHED
     return entries.with_columns(c("product").fill_null(only))
 

@@ -55,11 +55,11 @@ class Experience:
     cut_off: date
     step: int
     pool: pl.DataFrame
-    """The pooled loans' `state`, `balance` and `maturity_month`, and whether each is `revolving`."""
-    loans: pl.DataFrame
-    """Its rows of `loans`, with what each has still `owed`."""
+    """The pooled loans' `balance`, by `state`, `maturity_month` and whether they are `revolving`."""
+    cohorts: pl.DataFrame
+    """Its `loans`, and what was `lent` and is still `owed`, by `origination_month` and `first_month`."""
     losses: pl.DataFrame
-    """Net charge-offs as `loss`, by `loan_id` and `month`."""
+    """Net charge-offs as `loss`, by `loan_id` and `month`, with those two months of the loan and its `exit_month`."""
     balances: pl.DataFrame
     """Its `balance` in each past `month`."""
     run_off: Floats
@@ -95,7 +95,7 @@ def warm(product: Experience, settings: EclSettings) -> Estimate:
 
 def open_pool(product: Experience, settings: EclSettings) -> Estimate:
     """What the loans open at a past date have lost since, as a share of their balance then."""
-    owed = product.loans.group_by(month="first_month").agg(c("owed").sum()).sort("month")
+    owed = product.cohorts.group_by(month="first_month").agg(c("owed").sum()).sort("month")
     past = product.balances.filter(c("month") < product.cut_off, c("balance") > 0).sort("month")
     past = past.join_asof(owed.with_columns(c("owed").cum_sum()), on="month")
     past = past.with_columns(gone=(1 - c("owed") / c("balance")).clip(0))
@@ -110,8 +110,8 @@ def open_pool(product: Experience, settings: EclSettings) -> Estimate:
             else "no past month's loans are half run off; set ecl.open_pool_month to follow some all the same"
         )
     month, balance, gone = chosen["month", "balance", "gone"].row(-1)
-    then = product.loans.filter(c("first_month") <= month, (c("exit_month") > month).fill_null(True))
-    lost = _some(product.losses.join(then, on="loan_id", how="semi").filter(c("month") > month))
+    open_then = (c("first_month") <= month) & (c("exit_month") > month).fill_null(True)
+    lost = _some(product.losses.filter(open_then, c("month") > month))
     return Estimate(
         lost / balance * product.balance,
         f"{lost:,.0f} lost on the {balance:,.0f} open in {month:%Y-%m}, of which {gone:.0%} has run off",
@@ -124,10 +124,11 @@ def vintage(product: Experience, _: EclSettings) -> Estimate:
     def years_ago(month: pl.Expr) -> pl.Expr:
         return (months_between(month, pl.lit(product.cut_off)) // YEAR).clip(0)
 
-    loans = product.loans.with_columns(vintage=years_ago(c("origination_month")))
-    early = (months_between("origination_month", "first_month") <= _REPORTED_WITHIN).mean()
-    lent = pl.max_horizontal("original_balance", "exit_balance", "owed").sum()
-    vintages = loans.drop_nulls("vintage").group_by("vintage").agg(c("owed").sum(), early=early, lent=lent)
+    made = years_ago(c("origination_month"))
+    loans = product.cohorts.with_columns(vintage=made)
+    prompt = months_between("origination_month", "first_month") <= _REPORTED_WITHIN
+    early = c("loans").filter(prompt).sum() / c("loans").sum()
+    vintages = loans.drop_nulls("vintage").group_by("vintage").agg(c("owed", "lent").sum(), early=early)
     whole = vintages.sort("vintage").filter((c("early") < _WHOLE).cum_sum() == 0)
     if len(whole) < 2 or whole["owed"].sum() < _WHOLE * float(loans["owed"].sum()):
         raise TooLittleData(
@@ -138,7 +139,7 @@ def vintage(product: Experience, _: EclSettings) -> Estimate:
         raise TooLittleData(
             "the oldest vintage is not half run off, so later years of loss have not been seen"
         )
-    losses = product.losses.join(loans.filter(c("vintage") <= oldest), on="loan_id")
+    losses = product.losses.with_columns(vintage=made).filter(c("vintage") <= oldest)
     _some(losses)
     cells = losses.select(oldest - c("vintage"), year=(c("vintage") - years_ago(c("month"))).clip(0))
     triangle = np.zeros((oldest + 1, oldest + 1))

@@ -6,6 +6,7 @@ import polars as pl
 
 from rollrate.allowance.closes import Close
 from rollrate.allowance.ecl import ALLOWANCE
+from rollrate.basis import assumed_in
 from rollrate.panel.panel import Panel
 from rollrate.tables import Column, Frames, Table
 
@@ -52,16 +53,16 @@ def hand_on(kept: pl.DataFrame | None, now: pl.DataFrame, cut_off: date) -> tupl
 
 
 def build_movement(
-    allowance: pl.DataFrame, panel: Panel, snapshots: pl.DataFrame | None, close: Close | None = None
+    allowance: pl.LazyFrame, panel: Panel, snapshots: pl.DataFrame | None, close: Close | None = None
 ) -> tuple[pl.DataFrame, Frames]:
     """The snapshots to hand to the next run, and the movement since the last run's, or since a `close` as late.
 
     It never raises `TooLittleData`, because a skipped step would lose the snapshots.
     """
-    now = allowance.select(_KEPT)
+    now = allowance.select(_KEPT).collect()
     handed_on, earlier = hand_on(snapshots, now, panel.facts.cut_off)
     if close and (earlier.is_empty() or earlier["month"][0] <= close.period):
-        earlier = close.read(ALLOWANCE).select(*_KEPT, month=close.period)
+        earlier = close.scan(ALLOWANCE).select(*_KEPT, month=close.period).collect()
     if earlier.is_empty() or now.is_empty():
         return handed_on, {}
     liquidated = panel.loans.filter(state="liquidated").select("loan_id").collect().to_series()
@@ -70,7 +71,8 @@ def build_movement(
 
 def movement(earlier: pl.DataFrame, now: pl.DataFrame, liquidated: pl.Series) -> pl.DataFrame:
     """A row for every cause, between two snapshots."""
-    both = earlier.join(now, on="loan_id", how="full", coalesce=True, suffix=" now").sort("loan_id")
+    before, after = (rows.select("loan_id", "stage", "allowance") for rows in (earlier, now))
+    both = before.join(after, on="loan_id", how="full", coalesce=True, suffix=" now").sort("loan_id")
     gone = c("stage now").is_null()
     tests = (
         c("stage").is_null(),
@@ -91,9 +93,9 @@ def movement(earlier: pl.DataFrame, now: pl.DataFrame, liquidated: pl.Series) ->
         )
         for cause in CAUSES
     )
-    marks = (name for each in (now, earlier) for name in (each["assumed"][0] or "").split(", ") if name)
+    marks = assumed_in(pl.concat([now["assumed"], earlier["assumed"]]))
     return totals.with_columns(
         since=earlier["month"][0],
         change=c("closing") - c("opening"),
-        assumed=pl.lit(", ".join(dict.fromkeys(marks)) or None, pl.String),
+        assumed=pl.lit(", ".join(marks) or None, pl.String),
     )

@@ -9,7 +9,7 @@ import polars as pl
 from rollrate.allowance.closes import CHAMPION_FILE, SEVERITY_FILE, Close
 from rollrate.allowance.ecl import weighted
 from rollrate.basis import Basis
-from rollrate.cashflows.build import project_loans
+from rollrate.cashflows.build import loan_rows, project_loans
 from rollrate.cashflows.habits import Parameter
 from rollrate.cashflows.plan import (
     BALLOONS,
@@ -20,7 +20,7 @@ from rollrate.cashflows.plan import (
     plan_projection,
 )
 from rollrate.cashflows.severity_model import Severity
-from rollrate.cashflows.tables import PRODUCT_ASSUMPTIONS, PROJECTION_LOANS
+from rollrate.cashflows.tables import PRODUCT_ASSUMPTIONS
 from rollrate.features.catalogue import revisions
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario, apply_scenario, place_of, run_on
@@ -86,14 +86,7 @@ class Valuer:
         known = loans.filter(c("balance") > 0, c("product").is_in(list(self.plan.products)))
         with collect_notes():
             parts = project_loans(known, self.plan).values()
-        rows = (
-            result.loans.hstack(part.starts).with_columns(scenario=pl.lit(name), assumed=None)
-            for part in parts
-            for name, result in part.results.items()
-        )
-        return weighted(
-            pl.concat([PROJECTION_LOANS.empty(), *map(PROJECTION_LOANS.conform, rows)]), self.weights
-        )
+        return weighted(loan_rows(parts), self.weights)
 
 
 def premises_at(close: Close, panel: Panel, now: Premises) -> Premises:

@@ -1,5 +1,6 @@
 """The provision by cause. The loans are valued again for each cause in turn, from the last close to today."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property, partial
@@ -19,11 +20,12 @@ from rollrate.allowance.roll_forward import SINCE
 from rollrate.allowance.staging import conduct, with_stage
 from rollrate.basis import ASSUMED
 from rollrate.cashflows.tables import PROJECTION_LOANS
-from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.panel import Panel
 from rollrate.panel.tables import PRODUCT
 from rollrate.settings import Settings
+from rollrate.settings.allowance import EclSettings
 from rollrate.spread import Spread
-from rollrate.tables import Column, Frames, Table
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
 CAUSES = (
@@ -54,7 +56,7 @@ class Period:
     close: Close
     panel: Panel
     premises: Premises
-    allowance: pl.DataFrame
+    allowance: Shards
     methods: pl.DataFrame
     restatements: pl.DataFrame
     ledger: pl.DataFrame
@@ -63,10 +65,6 @@ class Period:
     @cached_property
     def then(self) -> Premises:
         return premises_at(self.close, self.panel, self.premises)
-
-    @cached_property
-    def reported(self) -> pl.DataFrame:
-        return self.close.read(ALLOWANCE)
 
     @cached_property
     def restated(self) -> pl.Series:
@@ -78,14 +76,9 @@ def build_provision(
     period: Period, entries: pl.DataFrame, roll_forward: pl.DataFrame, spread: Spread
 ) -> pl.DataFrame:
     """`entries` are the period's charge-offs and recoveries."""
-    steps = _valuations(period, spread)
-    parts = []
-    for (_, before), (cause, after) in pairwise(steps):
-        for loans, sign in ((after, 1), (before, -1)):
-            parts.append(
-                by_standard(loans, "product").select(*_KEY, cause=pl.lit(cause), amount=sign * c("allowance"))
-            )
-    made_since = period.panel.loans.filter(c("first_month") > period.close.period).select("loan_id").collect()
+    parts = list(spread(_calls(period)))
+    firsts = period.panel.of_loans(entries["loan_id"], "first_month")
+    made_since = firsts.filter(c("first_month") > period.close.period).select("loan_id")
     is_new = c("loan_id").is_in(made_since.to_series().implode())
     cause_of_entry = (
         pl.when("late").then(pl.lit(RESTATED)).when(is_new).then(pl.lit(NEW)).otherwise(pl.lit(EXITS))
@@ -103,10 +96,33 @@ def build_provision(
     return rows.with_columns(amount=pl.when(amount.abs() > _NOISE).then(amount).otherwise(0.0))
 
 
-def _valuations(period: Period, spread: Spread) -> list[tuple[str, pl.DataFrame]]:
+def _calls(period: Period) -> Iterator[Callable[[], pl.DataFrame]]:
+    """One for each shard, which is given the period as if it were the whole book."""
+    panel, valuers = period.panel, _valuers(period)
+    reported, parts = panel.dealt(period.close.scan(ALLOWANCE)), panel.matched(period.allowance)
+    for shard, then, now in zip(panel.each_shard(), reported, parts, strict=True):
+        own = replace(period, panel=shard, allowance=[now])
+        yield partial(_changes, own, period.then.settings.ecl, then.collect(), valuers)
+
+
+def _changes(
+    period: Period, settings: EclSettings, reported: pl.DataFrame, valuers: dict[str, Valuer]
+) -> pl.DataFrame:
+    """What each cause but the last adds to the allowances of one shard's loans."""
+    steps = _valuations(period, settings, reported, _revalued(period, reported, valuers))
+    parts = (
+        by_standard(loans, "product").select(*_KEY, cause=pl.lit(cause), amount=sign * c("allowance"))
+        for (_, before), (cause, after) in pairwise(steps)
+        for loans, sign in ((after, 1), (before, -1))
+    )
+    return pl.concat(part.group_by(*_KEY, "cause", maintain_order=True).sum() for part in parts)
+
+
+def _valuations(
+    period: Period, settings: EclSettings, reported: pl.DataFrame, raw: Frames
+) -> list[tuple[str, pl.DataFrame]]:
     """The loans' allowances at the close, and after each cause but the last."""
-    panel, month, settings = period.panel, period.close.period, period.then.settings.ecl
-    raw = _revalued(period, spread)
+    panel, month = period.panel, period.close.period
     methods = period.close.read(ALLOWANCE_METHODS)
     scales, alone = scales_of(methods), assessed(settings, month)
     behaviour = {when: conduct(panel, when, settings, period.closes) for when in (month, panel.facts.cut_off)}
@@ -126,7 +142,7 @@ def _valuations(period: Period, spread: Spread) -> list[tuple[str, pl.DataFrame]
         return pl.concat([top, rest.join(top, on="loan_id", how="anti").select(top.columns)]).sort("loan_id")
 
     is_restated = c("loan_id").is_in(period.restated.implode())
-    unchanged = period.reported.filter(~is_restated)
+    unchanged = reported.filter(~is_restated)
     restated = overlaid(priced(stage(raw["opening"].filter(is_restated), month)), unchanged)
     # Today's code gives the close's figures again, unless the release or the champion's inputs have changed.
     opening = overlaid(priced(held_in(raw["opening"], restated)), restated)
@@ -136,38 +152,40 @@ def _valuations(period: Period, spread: Spread) -> list[tuple[str, pl.DataFrame]
     economy = overlaid(states.filter(c("product").is_in(list(scales))), priced(stage(raw["economy"])))
     kept = period.methods.join(methods.filter("chosen"), on=["method", "product"], how="semi")
     return [
-        ("", period.reported),
+        ("", reported),
         (RESTATED, restated),
         (MODEL, opening),
         (EXITS, paid),
         (NEW, overlaid(paid, states)),
         (STATE, states),
         (ECONOMY, economy),
-        (MODEL, priced(stage(raw.get("model", period.allowance).select(_RISKS)), scales | scales_of(kept))),
+        (MODEL, priced(stage(raw["model"].select(_RISKS)), scales | scales_of(kept))),
     ]
 
 
-def _revalued(period: Period, spread: Spread) -> Frames:
-    """The loans' PDs and ECLs on each set of premises."""
+def _valuers(period: Period) -> dict[str, Valuer]:
+    """One for each set of premises."""
     panel, then, now = period.panel, period.then, period.premises
-    is_restated = c("loan_id").is_in(period.restated.implode())
-    fields = ("loan_id", "product", "state", "balance")
-    as_restated = positions(panel, period.ledger, period.close.period).filter(is_restated, c("balance") > 0)
-    opening = pl.concat([period.reported.filter(~is_restated).select(fields), as_restated.select(fields)])
     valuers = {"states": then.valuer(panel), "economy": replace(then, economy=now.economy).valuer(panel)}
     valuers["opening"] = valuers["states"].at(period.close.period)
     if _projecting(then.settings) != _projecting(now.settings):
         # A severity that settings give is a setting.
         severity = now.severity if _severities(then.settings) == _severities(now.settings) else then.severity
         valuers["model"] = replace(now, severity=severity, settings=then.settings).valuer(panel)
+    return valuers
+
+
+def _revalued(period: Period, reported: pl.DataFrame, valuers: dict[str, Valuer]) -> Frames:
+    """One shard's PDs and ECLs on each set of premises."""
+    [shard], [allowance] = period.panel.shards, period.allowance
+    is_restated = c("loan_id").is_in(period.restated.implode())
+    fields = ("loan_id", "product", "state", "balance")
+    now_known = positions(period.panel, period.ledger, period.close.period)
+    as_restated = now_known.filter(is_restated, c("balance") > 0)
+    opening = pl.concat([reported.filter(~is_restated).select(fields), as_restated.select(fields)])
     opening = opening.with_columns(c("state").fill_null("current"))
-    parts = list(spread([partial(_revalue_shard, shard, opening, valuers) for shard in panel.shards]))
-    return {name: pl.concat(part[name] for part in parts) for name in parts[0]}
-
-
-def _revalue_shard(shard: Shard, opening: pl.DataFrame, valuers: dict[str, Valuer]) -> Frames:
-    lines = shard.loans.select("loan_id", c("revolving").fill_null(False)).collect()
-    found = {}
+    lines = shard.loans.select("loan_id", "revolving").collect()
+    found = {"model": allowance.collect()}
     for name, valuer in valuers.items():
         portfolio = valuer.plan.portfolio
         loans = (

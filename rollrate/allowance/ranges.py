@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.allowance.ecl import AMOUNTS, INDIVIDUAL, STANDARD, modelled
-from rollrate.basis import ASSUMED
+from rollrate.basis import ASSUMED, assumed_in
 from rollrate.cashflows.plan import Plan
 from rollrate.cashflows.reruns import Rerun, weighted_sample
 from rollrate.errors import TooLittleData
@@ -45,19 +45,21 @@ ALLOWANCE_RANGE_BY_PRODUCT = Table(
 
 
 def build_ranges(
-    panel: Panel, plan: Plan, allowance: pl.DataFrame, summary: pl.DataFrame, scenarios: pl.DataFrame
+    panel: Panel, plan: Plan, allowance: pl.LazyFrame, summary: pl.DataFrame, scenarios: pl.DataFrame
 ) -> Frames:
     """From the tables `allowance`, `allowance_summary` and `scenarios`."""
-    if allowance.is_empty():
+    if summary.is_empty():
         raise TooLittleData("there is no allowance")
     if plan.settings.assumptions.speeds:
         raise TooLittleData("the speeds are assumed, so nothing measures the doubt about them")
     random = np.random.default_rng(plan.settings.seed)
     strengths = np.exp(_RESPONSE_DOUBT * ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS))
     weights = {name: weight for name, weight in scenarios["scenario", "weight"].rows() if weight}
-    pools = allowance.filter(c("method") != INDIVIDUAL).partition_by("product", as_dict=True)
-    ratios = {}
-    for (product,), pool in sorted(pools.items()):
+    pooled, ratios = allowance.filter(c("method") != INDIVIDUAL), {}
+    for product in plan.products:
+        pool = pooled.filter(product=product).select("loan_id", "stage", "ecl_lifetime").collect()
+        if pool.is_empty():
+            continue
         progress(f"the range of {product}")
         sample = weighted_sample(pool, c("ecl_lifetime"), _LOANS).select("loan_id", "stage", "stands_for")
         rerun = Rerun(panel, plan, product, sample["loan_id"])
@@ -79,13 +81,7 @@ def build_ranges(
         return rows.select(
             c("standard", "product").first(),
             c("allowance").sum(),
-            c("assumed")
-            .drop_nulls()
-            .str.split(", ")
-            .explode()
-            .unique(maintain_order=True)
-            .str.join(", ")
-            .replace("", None),
+            assumed=pl.lit(", ".join(assumed_in(rows["assumed"])) or None, pl.String),
             low=c("adjustments").sum() + c("modelled").sum() / pl.lit(factor, pl.Float64),
             high=c("adjustments").sum() + c("modelled").sum() * pl.lit(factor, pl.Float64),
         )

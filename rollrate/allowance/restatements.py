@@ -66,7 +66,15 @@ def positions(panel: Panel, ledger: pl.DataFrame, month: date) -> pl.DataFrame:
 
 def restated(close: Close, panel: Panel, ledger: pl.DataFrame) -> pl.DataFrame:
     """One close's rows of `restatements`."""
-    was, now = close.read(POSITIONS), positions(panel, ledger, close.period)
+    parts = zip(
+        panel.each_shard(), panel.dealt(close.scan(POSITIONS)), panel.dealt(ledger.lazy()), strict=True
+    )
+    found = (_differences(close, shard, was.collect(), entries.collect()) for shard, was, entries in parts)
+    return pl.concat(found).sort("loan_id", "field")
+
+
+def _differences(close: Close, panel: Panel, was: pl.DataFrame, ledger: pl.DataFrame) -> pl.DataFrame:
+    now = positions(panel, ledger, close.period)
     # Old tapes may have been put away, and with them the loans that were charged off long ago.
     was = was.filter(c("product").is_not_null() | c("loan_id").is_in(_still_known(panel, ledger).implode()))
     both = was.join(now, on="loan_id", how="full", coalesce=True, suffix=" now")
@@ -90,7 +98,7 @@ def restated(close: Close, panel: Panel, ledger: pl.DataFrame) -> pl.DataFrame:
                 balance=pl.max_horizontal("balance", "balance now"),
             )
         )
-    return RESTATEMENTS.conform(pl.concat(parts)).sort("loan_id", "field")
+    return RESTATEMENTS.conform(pl.concat(parts))
 
 
 def _still_known(panel: Panel, ledger: pl.DataFrame) -> pl.Series:

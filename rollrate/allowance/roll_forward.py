@@ -75,9 +75,7 @@ def period_entries(
         *(pl.when(field=name).then("change").otherwise(0.0).alias(name) for name in LEDGER),
         late=True,
     )
-    products = pl.concat(
-        [ledger.select("loan_id", "product"), panel.loans.select("loan_id", "product").collect()]
-    )
+    products = pl.concat([ledger.select("loan_id", "product"), panel.of_loans(changes["loan_id"], "product")])
     late = changes.join(products.unique("loan_id"), on="loan_id", how="left", maintain_order="left")
     entries = pl.concat([dated, late.with_columns(c("product").fill_null(UNMATCHED))], how="diagonal")
     if len(strays := entries.filter(product=UNMATCHED)):

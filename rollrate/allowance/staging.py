@@ -37,7 +37,7 @@ def conduct(panel: Panel, month: date, settings: EclSettings, closes: Closes = (
     )
     for close in closes:
         if shift_month(month, -settings.stage2_probation) <= close.period < month:
-            risen = close.read(ALLOWANCE).filter(reason="risen_pd")["loan_id"]
+            risen = close.scan(ALLOWANCE).filter(reason="risen_pd").select("loan_id").collect().to_series()
             since = pl.when(c("loan_id").is_in(risen.implode())).then(
                 months_between(pl.lit(close.period), pl.lit(month))
             )

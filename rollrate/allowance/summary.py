@@ -33,16 +33,12 @@ ALLOWANCE_SUMMARY = Table(
 )
 
 
-def summarise(
-    allowance: pl.DataFrame,
-    adjustments: pl.DataFrame,
-    commitments: pl.DataFrame,
-    scenarios: pl.DataFrame,
-    settings: EclSettings,
+def undrawn_limits(
+    commitments: pl.DataFrame, stages: pl.DataFrame, scenarios: pl.DataFrame, settings: EclSettings
 ) -> pl.DataFrame:
-    """From the tables of those names. A limit takes its line's stage, and stage 1 if nothing is drawn."""
+    """Totals of some rows of `commitments`. A limit takes its line's stage, and stage 1 if nothing is drawn."""
     lines = commitments.join(scenarios.select("scenario", "weight"), on="scenario", maintain_order="left")
-    lines = lines.join(allowance.select("loan_id", "stage"), on="loan_id", how="left", maintain_order="left")
+    lines = lines.join(stages, on="loan_id", how="left", maintain_order="left")
     undrawn = [
         lines.filter(~c("cancellable") | (standard == "ifrs9")).select(
             "product",
@@ -53,13 +49,20 @@ def summarise(
         )
         for standard, amount in modelled(settings).items()
     ]
+    return pl.concat(undrawn).group_by("standard", "product", "assumed", maintain_order=True).sum()
+
+
+def summarise(
+    allowance: pl.DataFrame, adjustments: pl.DataFrame, undrawn: pl.DataFrame, settings: EclSettings
+) -> pl.DataFrame:
+    """From the `subtotals` of `allowance`, the table `allowance_adjustments`, and the `undrawn_limits`."""
     drawn = by_standard(allowance, "product", "balance", "assumed", "method")
     drawn = drawn.with_columns(modelled=pl.when(c("method") != INDIVIDUAL).then("allowance"))
     judged = adjustments.select(
         "standard", "product", adjustments="amount", individual=pl.when(kind=INDIVIDUAL).then("amount")
     )
     sums = c("balance", "modelled", "adjustments", "individual", "undrawn", "commitments").sum()
-    totals = pl.concat([drawn, judged, *undrawn], how="diagonal").group_by("standard", "product")
+    totals = pl.concat([drawn, judged, undrawn], how="diagonal").group_by("standard", "product")
     summary = totals.agg(sums, c("assumed").drop_nulls().first()).sort("standard", "product")
     summary = summary.with_columns(
         allowance=c("modelled") + c("adjustments"),

@@ -28,18 +28,10 @@ _WIDE_GAP = 2
 _MULTIPLES = (0.5, 1.5)
 
 
-def build_losses(
-    parameters: Parameters,
-    segments: pl.DataFrame,
-    projected: pl.DataFrame,
-    facts: Facts,
-    settings: LossSettings,
-    seed: int,
-) -> Frames:
-    """The loss distribution's tables. `projected` has each loan's weighted PD and 12-month ECL, as a cross-check."""
+def build_losses(parameters: Parameters, facts: Facts, settings: LossSettings, seed: int) -> Frames:
+    """The loss distribution's tables."""
     loans, bases = parameters.loans, dict(parameters.bases)
-    loans = loans.join(segments, on="loan_id", how="left", maintain_order="left").with_columns(
-        c("segment").fill_null("unsegmented"),
+    loans = loans.with_columns(
         # An LGD that the user sets is the same in all conditions.
         varies=pl.Series(varies(*_arrays(loans)[1:]) & (settings.lgd is None)),
         factors=settings.factor_correlation,
@@ -58,7 +50,7 @@ def build_losses(
             *_arrays(rows), settings.simulations, seed, levels, settings.lgd is None, **factors
         )
 
-    _check_against_ecl(loans, projected)
+    _check_against_ecl(loans)
     _check_against_twelve_month_model(loans)
     simulated = simulate(loans)
     _check_closed_form(loans, simulated, bool(factors))
@@ -117,9 +109,9 @@ def _factors(loans: pl.DataFrame, currency: str | None, settings: LossSettings) 
     return {"factor": labels.rank("dense").to_numpy() - 1, "factor_correlation": matrix}
 
 
-def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
+def _check_against_ecl(loans: pl.DataFrame) -> None:
     """Both measure the loss from a year's defaults. A wide gap needs explaining."""
-    ecl, defaults = projected.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).row(0)
+    ecl, defaults = loans.select(c("ecl_12m").sum(), c("pd_12m").dot("balance")).row(0)
     loans = loans.with_columns(exposure="balance", lgd="lgd_today")
     expected, exposure = _expected_loss(loans), loans["exposure"].sum()
     if defaults > 0 and expected > 0 and not expected / _WIDE_GAP <= ecl <= expected * _WIDE_GAP:
@@ -134,7 +126,7 @@ def _check_against_ecl(loans: pl.DataFrame, projected: pl.DataFrame) -> None:
 
 
 def _check_against_twelve_month_model(loans: pl.DataFrame) -> None:
-    rows = loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")
+    rows = loans.select("pd", "twelve_month_pd", "exposure").filter(loans["state"] != "dpd90").drop_nulls()
     used, other = (float(rows[name].dot(rows["exposure"]) or 0) for name in ("pd", "twelve_month_pd"))
     if other and not used / _WIDE_GAP <= other <= used * _WIDE_GAP:
         total = float(rows["exposure"].sum())
@@ -214,7 +206,7 @@ def _contributions(loans: pl.DataFrame, by: str) -> pl.DataFrame:
             correlation=c("correlation").dot("exposure") / c("exposure").sum(),
             basel=c("risk_weight").dot("exposure") / 12.5,
         )
-        for rows in loans.partition_by(by)
+        for rows in (loans.filter(c(by) == name) for name in loans[by].unique())
     ).sort(by)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -39,16 +40,22 @@ _USUAL_YEARS = 2.5
 class Parameters(NamedTuple):
     loans: pl.DataFrame
     """`loan_id`, `product`, `state`, `region`, `exposure`, `pd`, `lgd`, `correlation`, `downturn_lgd`, `risk_weight`,
-    and `lgd_today`, which has no lift to the long run."""
+    `segment`, `lgd_today`, which has no lift to the long run, and the projection's `pd_12m` and `ecl_12m`."""
     bases: dict[str, Basis]
 
 
-class Projected(NamedTuple):
-    """`projection_loans` and `commitments`, weighted over scenarios, and the table `product_assumptions`."""
+class Known(NamedTuple):
+    """A shard's `projection_loans` and `commitments`, weighted over scenarios, and its `segments`."""
 
     loans: pl.DataFrame
     commitments: pl.DataFrame
+    segments: pl.DataFrame
+
+
+class Projected(NamedTuple):
+    shards: Iterable[Known]
     assumptions: pl.DataFrame
+    """The table `product_assumptions`."""
 
 
 class LossHistory(NamedTuple):
@@ -71,16 +78,15 @@ def loss_parameters(
 ) -> Parameters:
     """Describe the live loans. Their PDs are the allowance's. `champion` is the 12-month one, a cross-check."""
     portfolio = Portfolio(panel.facts.cut_off, market)
-    portfolio.listed(panel)
+    portfolio.census(panel)
     work = partial(
         _scored, portfolio=portfolio, model=champion.model if champion else None, severity=history.severity
     )
-    loans = pl.concat(spread([partial(work, shard) for shard in panel.shards]))
-    loans = loans.join(projected.commitments.select("loan_id", "exposure"), on="loan_id", how="left")
-    loans = loans.with_columns(exposure=c("balance") + c("exposure").fill_null(0)).filter(c("exposure") > 0)
-    products = dict(sorted(loans.sort("loan_id").partition_by("product", as_dict=True).items()))
+    scored = spread([partial(work, shard) for shard in panel.shards])
+    loans = pl.concat(_with_known(*each) for each in zip(scored, projected.shards, strict=True))
     parts, bases = [], {}
-    for (product,), own in products.items():
+    for product in loans["product"].unique().sort():
+        own = loans.filter(product=product).sort("loan_id")
         lending = panel.class_of(product)
         pd, pd_basis = _default_probabilities(own, projected, settings.loss.pd)
         pd = np.where((own["state"] == "dpd90").to_numpy(), 1.0, pd)
@@ -102,7 +108,23 @@ def loss_parameters(
                 f"The {label} behind capital is assumed for {', '.join(guessed)}." if len(guessed) > 1 else ""
             )
             note("assumed", said, tuple(guessed), plain)
-    return Parameters(pl.concat(parts).sort("loan_id"), overall)
+    return Parameters(pl.concat(parts).sort("loan_id") if len(parts) > 1 else parts[0], overall)
+
+
+def _with_known(loans: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """Those with an exposure. A line that owes nothing has a PD only as a commitment."""
+    for rows in (
+        known.loans.select("loan_id", "pd_12m", "ecl_12m"),
+        known.commitments.select("loan_id", "exposure", line_pd="pd_12m"),
+        known.segments,
+    ):
+        loans = loans.join(rows, on="loan_id", how="left", maintain_order="left")
+    loans = loans.with_columns(
+        c("segment").fill_null("unsegmented"),
+        pl.coalesce("pd_12m", "line_pd"),
+        exposure=c("balance") + c("exposure").fill_null(0),
+    )
+    return loans.filter(c("exposure") > 0).drop("line_pd")
 
 
 def _scored(shard: Shard, portfolio: Portfolio, model: Model | None, severity: Severity) -> pl.DataFrame:
@@ -136,7 +158,7 @@ def _default_probabilities(
     """The chance of reaching default within 12 months. What the user assumes comes before any model."""
     if given is not None:
         return given, Basis("assumed", f"{given:.2%}, from loss.pd in book.toml")
-    if projected.loans.is_empty():
+    if projected.assumptions.is_empty():
         raise TooLittleData(
             "there is no projection to take default probabilities from; set loss.pd in book.toml to assume one"
         )
@@ -144,10 +166,7 @@ def _default_probabilities(
         c("parameter").is_in(["speeds", "rolls"]), product=loans["product"][0]
     )
     source = f"the allowance's: first passage to default, weighted over scenarios, under {bases['source'][0]}"
-    known = pl.concat(rows.select("loan_id", "pd_12m") for rows in projected[:2]).unique(
-        "loan_id", keep="first"
-    )
-    pd = loans.join(known, on="loan_id", how="left", maintain_order="left")["pd_12m"].to_numpy()
+    pd = loans["pd_12m"].to_numpy()
     return pd, Basis("assumed" if "assumed" in bases["basis"] else "modelled", source)
 
 

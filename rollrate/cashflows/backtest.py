@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from functools import partial, reduce
-from operator import add
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,7 +146,7 @@ def _from_origin(
         )
     then = apply_scenario(market, BASELINE, start, settings.projection)
     portfolio = Portfolio(start, then, past=True, states=observed_states(panel.facts))
-    loans, moves = portfolio.listed(panel), transitions_by_product(panel, start)
+    census, moves = portfolio.census(panel), transitions_by_product(panel, start)
     require(int(moves["n"].sum()), 1, f"moves between reports were seen by {start:%Y-%m}")
     with collect_notes():
         severity, _ = build_severity(panel, task.features, charge_offs, settings, until=start)
@@ -160,15 +160,12 @@ def _from_origin(
         transitions = {"forecast": own, "hindsight": own, "matrix": matrix}
         products[product] = _Product(usual, early, severity.of(product), transitions)
 
-    actual = _actual(panel, loans, start, months)
+    balance = float(census["balance"].sum())
+    actual = _actual(panel, portfolio, balance, months)
     series = [actual.with_columns(series=pl.lit("actual"), defaulted_low=None, defaulted_high=None)]
     plan = _Plan(portfolio, products, markets, months, paths, settings)
-    parts = [
-        part
-        for shard in spread([partial(_forecasts, shard, plan) for shard in panel.shards])
-        for part in shard
-    ]
-    results = {name: reduce(add, (part[name] for part in parts)) for name in markets}
+    parts = chain.from_iterable(spread([partial(_forecasts, shard, plan) for shard in panel.shards]))
+    results = reduce(lambda total, part: {name: total[name] + part[name] for name in markets}, parts)
     for name, result in results.items():
         if name == "hindsight" and np.allclose(result.expected, results["forecast"].expected, rtol=1e-6):
             continue
@@ -198,8 +195,8 @@ def _from_origin(
     facts: dict[str, Any] = {
         "start": start,
         "months": months,
-        "loans": len(loans),
-        "balance": loans["balance"].sum(),
+        "loans": int(census["loans"].sum()),
+        "balance": balance,
     }
     return rows, totals.with_columns(**errors, **facts)
 
@@ -235,7 +232,9 @@ def _forecasts(shard: Shard, plan: _Plan) -> list[dict[str, Projection]]:
             severity=own.severity,
             seed=settings.seed,
         )
-        found.append({name: run(own.transitions[name], market) for name, market in plan.markets.items()})
+        found.append(
+            {name: run(own.transitions[name], market).totals() for name, market in plan.markets.items()}
+        )
     return found
 
 
@@ -261,15 +260,8 @@ def _chosen_then(history: History, start: date) -> tuple[str, Model | None]:
     return origin.chosen, origin.models[origin.chosen]
 
 
-def _actual(panel: Panel, loans: pl.DataFrame, start: date, months: int) -> pl.DataFrame:
-    end, ids = shift_month(start, months), loans.lazy().select("loan_id")
-    known = panel.loans.select("loan_id", "exit_balance", "net_loss", "last_month", "balance", "state")
-    records = known.join(ids, on="loan_id", how="semi").collect()
-    exits = records.lazy().select("loan_id", "exit_balance", "net_loss")
-    shards = (
-        shard.rows.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
-        for shard in panel.shards
-    )
+def _actual(panel: Panel, portfolio: Portfolio, balance: float, months: int) -> pl.DataFrame:
+    start, end = portfolio.month, shift_month(portfolio.month, months)
     # A payoff after a gap, as in a quarterly book, has no opening balance to split.
     amounts = {
         "prepaid": pl.coalesce("prepaid", pl.when(c("state") == "prepaid").then("exit_balance")),
@@ -280,18 +272,21 @@ def _actual(panel: Panel, loans: pl.DataFrame, start: date, months: int) -> pl.D
     }
     cents = [(amount * 100).round().cast(pl.Int64).sum().alias(name) for name, amount in amounts.items()]
     gone = (c("state") == "removed") | (~c("state").is_in(EXITS).fill_null(False) & (c("last_month") < end))
-    unseen = (
-        records.filter(gone, c("last_month") <= end)
-        .select(pl.coalesce("exit_balance", "balance").sum())
-        .item()
-    )
-    if (share := unseen / loans["balance"].sum()) > _MOST_UNSEEN:
+    unseen, parts = 0.0, []
+    for shard in panel.shards:
+        known = shard.loans.select("loan_id", "exit_balance", "net_loss", "last_month", "balance", "state")
+        records = known.join(portfolio.listed(shard), on="loan_id", how="semi").collect()
+        lost = records.filter(gone, c("last_month") <= end)
+        unseen += lost.select(pl.coalesce("exit_balance", "balance").sum()).item()
+        exits = records.lazy().select("loan_id", "exit_balance", "net_loss")
+        rows = shard.rows.filter(c("month") > start, c("month") <= end).join(exits, on="loan_id")
+        parts.append(rows.group_by("month").agg(cents).collect())
+    if (share := unseen / balance) > _MOST_UNSEEN:
         note(
             "warning",
             f"{share:.0%} of the back-test's balance was removed or stopped reporting, so its actual "
             "prepayments and liquidations are too low.",
         )
-    sums = pl.concat(rows.group_by("month").agg(cents).collect() for rows in shards)
-    actual = sums.group_by("month").agg(pl.all().sum() / 100).sort("month")
+    actual = pl.concat(parts).group_by("month").agg(pl.all().sum() / 100).sort("month")
     require(len(actual), 1, f"reports of the loans follow {start:%Y-%m}")
     return actual.with_columns(loss=pl.when(c("unknown") == 0).then("loss"))

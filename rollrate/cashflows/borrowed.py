@@ -11,7 +11,8 @@ from rollrate.macro.scenario_tables import SCENARIO
 from rollrate.panel.panel import Panel
 from rollrate.panel.states import LIVE
 from rollrate.panel.tables import PRODUCT
-from rollrate.tables import Column, Frames, Table
+from rollrate.parts import gathered
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
 _LOANS = 1_024
@@ -42,7 +43,7 @@ REFERENCE_EFFECTS = Table(
 )
 
 
-def describe_borrowing(panel: Panel, plan: Plan, projected: pl.DataFrame) -> Frames:
+def describe_borrowing(panel: Panel, plan: Plan, projected: Shards) -> Frames:
     """`projected` is the table `projection_loans`."""
     return {
         table.name: pl.DataFrame(list(rows), schema=table.schema, orient="row")
@@ -62,19 +63,22 @@ def _weights(plan: Plan) -> Iterator[tuple[Any, ...]]:
             yield product, "severity", own.severity.liquidations, own.severity.weight
 
 
-def _effects(panel: Panel, plan: Plan, projected: pl.DataFrame) -> Iterator[tuple[Any, ...]]:
-    for (product,), rows in sorted(projected.partition_by("product", as_dict=True).items()):
-        own = plan.products[product]
-        sizes = rows.group_by("loan_id").agg(c("ecl_undiscounted").max())
-        sample = weighted_sample(sizes, c("ecl_undiscounted"), _LOANS)
+def _effects(panel: Panel, plan: Plan, projected: Shards) -> Iterator[tuple[Any, ...]]:
+    parts, lost = panel.matched(projected), c("ecl_undiscounted")
+    for product, own in plan.products.items():
+        rows = [part.filter(product=product).select("scenario", "loan_id", lost) for part in parts]
+        if (sizes := gathered(part.group_by("loan_id").agg(lost.max()) for part in rows)).is_empty():
+            continue
+        sample = weighted_sample(sizes, lost, _LOANS)
+        totals = gathered(part.group_by("scenario").agg(lost.sum()) for part in rows)
+        sampled = gathered(part.filter(c("loan_id").is_in(sample["loan_id"].implode())) for part in rows)
         rerun = Rerun(panel, plan, product, sample["loan_id"])
         for name in plan.scenarios:
-            losses = rows.filter(scenario=name).sort("loan_id")
-            loss = float(losses["ecl_undiscounted"].sum())
+            loss = float(totals.filter(scenario=name)["ecl_undiscounted"].sum())
             held = rerun.under(name, own.transitions, own.severity, responding=False).loans
             without, drawn = (
                 float(each["ecl_undiscounted"].dot(sample["stands_for"]) or 0)
-                for each in (held, losses.join(sample, on="loan_id", how="semi", maintain_order="left"))
+                for each in (held, sampled.filter(scenario=name).sort("loan_id"))
             )
             without *= loss / drawn if drawn else 1
             yield name, product, loss, without, loss - without

@@ -1,6 +1,6 @@
 """Project the starting portfolio under each scenario, a product at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from rollrate.basis import assumed_names, merged
+from rollrate.basis import Basis, assumed_names, merged
 from rollrate.cashflows import tables
-from rollrate.cashflows.cautions import check_effect, check_ranges, measures_behind, product_bases
+from rollrate.cashflows.cautions import check_effect, check_ranges, measures_behind, product_bases, tally
 from rollrate.cashflows.contracts import with_contract
 from rollrate.cashflows.engine import FLOWS, Projection, project
 from rollrate.cashflows.origination_pd import origination_pds
@@ -22,23 +22,13 @@ from rollrate.macro.scenario import apply_scenario
 from rollrate.panel.labels import HORIZON
 from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.schedule import credit_limit
+from rollrate.parts import Aside
 from rollrate.progress import progress
 from rollrate.spread import Spread, in_turn
-from rollrate.tables import Frames
+from rollrate.tables import Frames, Table
 
 c = pl.col
 _HALF_CENT = 0.005
-_FOR_NOTES = (
-    "maturity_month",
-    "repaid_in",
-    "rate",
-    "age",
-    "revolving",
-    "limit",
-    "lump_sum",
-    "margin_assumed",
-    "reset_assumed",
-)
 
 
 @dataclass(frozen=True)
@@ -47,20 +37,68 @@ class Part:
 
     results: dict[str, Projection]
     starts: pl.DataFrame
-    """Each loan's `state`, `balance` and reference PDs, and the terms that notes are made of."""
+    """Each loan's `state`, `balance`, `product` and reference PDs."""
     commitments: pl.DataFrame
     """Its lines' rows of that table."""
+    tally: pl.DataFrame
 
     def __add__(self, other: Self) -> "Part":
         results = {name: result + other.results[name] for name, result in self.results.items()}
-        return Part(
-            results, pl.concat([self.starts, other.starts]), pl.concat([self.commitments, other.commitments])
-        )
+        frames = zip(self._frames, other._frames, strict=True)
+        return Part(results, *map(pl.concat, frames))
+
+    @property
+    def _frames(self) -> tuple[pl.DataFrame, ...]:
+        return self.starts, self.commitments, self.tally
+
+    def totals(self) -> "Part":
+        """Without the rows for each loan."""
+        results = {name: each.totals() for name, each in self.results.items()}
+        return Part(results, self.starts.clear(), self.commitments.clear(), self.tally)
 
 
 def build_projection(panel: Panel, plan: Plan, spread: Spread = in_turn) -> Iterator[Frames]:
-    """The projection's tables, a scenario at a time."""
-    return _tables(plan, list(spread([partial(project_shard, shard, plan) for shard in panel.shards])))
+    """The tables about the whole book, and then each shard's rows of those about loans."""
+    totals: dict[str, Part] = {}
+    loans, lines = Aside(), Aside()
+    for parts in spread([partial(project_shard, shard, plan) for shard in panel.shards]):
+        loans.add(loan_rows(parts.values()))
+        lines.add(_rows(tables.COMMITMENTS, (part.commitments for part in parts.values())))
+        totals |= {
+            name: totals[name] + part.totals() if name in totals else part.totals()
+            for name, part in parts.items()
+        }
+    totals = {name: totals[name] for name in plan.products}
+    bases = {
+        name: product_bases(plan, name, part.tally.sum().row(0, named=True)) for name, part in totals.items()
+    }
+    yield from _tables(plan, totals, bases)
+    marks = pl.coalesce(pl.when(product=name).then(assumed_names(own)) for name, own in bases.items())
+    for owing, undrawn in zip(loans, lines, strict=True):
+        yield {
+            tables.PROJECTION_LOANS.name: owing.with_columns(assumed=marks).collect(),
+            tables.COMMITMENTS.name: undrawn.sort("scenario", "loan_id")
+            .with_columns(assumed=marks)
+            .collect(),
+        }
+
+
+def loan_rows(parts: Collection[Part]) -> pl.DataFrame:
+    """Their rows of `projection_loans`, with nothing marked as assumed."""
+    return _rows(
+        tables.PROJECTION_LOANS,
+        (
+            pl.concat(part.results[name].loans.hstack(part.starts) for part in parts)
+            .filter(c("balance") > 0)
+            .sort("loan_id")
+            .with_columns(scenario=pl.lit(name), assumed=None)
+            for name in dict.fromkeys(name for part in parts for name in part.results)
+        ),
+    )
+
+
+def _rows(table: Table, frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat([table.empty(), *map(table.conform, frames)])
 
 
 def project_shard(shard: Shard, plan: Plan) -> dict[str, Part]:
@@ -76,7 +114,7 @@ def project_loans(loans: pl.DataFrame, plan: Plan) -> dict[str, Part]:
 
 def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
     settings, usual, portfolio = plan.settings.projection, plan.scenarios["baseline"], plan.portfolio
-    lines, loans = _undrawn(loans, own), with_contract(loans, own.usual).with_columns(limit=credit_limit())
+    lines, loans = _undrawn(loans, own), with_contract(loans, own.usual)
     inputs = (*own.transitions.design.inputs, *own.severity.design.inputs)
     results: dict[str, Projection] = {}
     undrawn: dict[str, pl.DataFrame] = {}
@@ -104,11 +142,12 @@ def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
         )
     return Part(
         results,
-        loans.select("state", "balance", "product", *_FOR_NOTES).hstack(origination_pds(loans, own)),
+        loans.select("state", "balance", "product").hstack(origination_pds(loans, own)),
         pl.concat(
             rows.with_columns(scenario=pl.lit(name)).select(tables.COMMITMENTS.schema.keys())
             for name, rows in undrawn.items()
         ),
+        tally(loans),
     )
 
 
@@ -136,10 +175,8 @@ def _commitments(lines: pl.DataFrame, risks: pl.DataFrame, own: ProductPlan) -> 
     )
 
 
-def _tables(plan: Plan, shards: Iterable[dict[str, Part]]) -> Iterator[Frames]:
-    """The tables, from every shard's parts in order."""
-    parts = {name: reduce(add, (shard[name] for shard in shards if name in shard)) for name in plan.products}
-    bases = {product: product_bases(plan, product, part.starts) for product, part in parts.items()}
+def _tables(plan: Plan, parts: dict[str, Part], bases: dict[str, dict[str, Basis]]) -> Iterator[Frames]:
+    """Those about the whole book, from each product's totals and bases."""
     wholes = {name: reduce(add, (part.results[name] for part in parts.values())) for name in plan.scenarios}
     check_ranges(wholes)
     by_product = [
@@ -156,22 +193,16 @@ def _tables(plan: Plan, shards: Iterable[dict[str, Part]]) -> Iterator[Frames]:
         "product_assumptions": pl.DataFrame(
             by_product, schema=tables.PRODUCT_ASSUMPTIONS.schema, orient="row"
         ),
-        "commitments": pl.concat(
-            part.commitments.with_columns(assumed_names(bases[p])) for p, part in parts.items()
-        ).sort("scenario", "loan_id"),
     }
     for name, whole in wholes.items():
         check_effect(name, plan, whole, wholes["baseline"])
-        flows, loans = [], []
+        flows = []
         for product, part in parts.items():
             marks = assumed_names(bases[product]), pl.lit(product).alias("product")
             flows.append(
                 with_recoveries(
                     part.results[name].flows, plan.products[product].severity.timing
                 ).with_columns(marks)
-            )
-            loans.append(
-                part.results[name].loans.hstack(part.starts).filter(c("balance") > 0).with_columns(marks)
             )
         total = pl.concat(flows).group_by("month").agg(c(*FLOWS, "recovered").sum()).sort("month")
         owing = total.filter(c("begin_balance") >= _HALF_CENT)
@@ -181,10 +212,7 @@ def _tables(plan: Plan, shards: Iterable[dict[str, Part]]) -> Iterator[Frames]:
             "projection_bands": _bands(whole, owing["month"]),
         }
         frames = {key: frame.with_columns(assumed_names(overall)) for key, frame in frames.items()}
-        frames |= {
-            "projection_by_product": _shown(pl.concat(flows)),
-            "projection_loans": pl.concat(loans).sort("loan_id"),
-        }
+        frames["projection_by_product"] = _shown(pl.concat(flows))
         yield {key: frame.with_columns(scenario=pl.lit(name)) for key, frame in frames.items()}
 
 

@@ -1,6 +1,7 @@
 """What a reader must be told of a projection: what was assumed, and where it may mislead."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from rollrate.cashflows.resets import assumed_resets
 from rollrate.features.catalogue import moved_by
 from rollrate.macro.scenario import MEASURE_NAMES
 from rollrate.notes import note
+from rollrate.panel.schedule import credit_limit
 
 c = pl.col
 _MOST_OUTSIDE = 0.1
@@ -30,8 +32,24 @@ _ASSUMED = {
 }
 
 
-def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, Basis]:
-    """Where a product's parameters came from. It notes those that are assumed."""
+def tally(loans: pl.DataFrame) -> pl.DataFrame:
+    """A row of the totals that notes are made of, for loans from `with_contract`. Such rows add up."""
+    late = c("state").is_in(["dpd30", "dpd60"])
+    repaid_in = c("repaid_in").filter(~c("revolving") & c("maturity_month").is_null())
+    return loans.select(
+        c("balance", "lump_sum", "margin_assumed", "reset_assumed").sum(),
+        undated=repaid_in.null_count(),
+        until_repaid=repaid_in.count(),
+        no_rate=c("rate").null_count(),
+        ageless=c("age").null_count(),
+        late=late.sum(),
+        late_balance=c("balance").filter(late).sum(),
+        unlimited=(c("revolving") & credit_limit().is_null()).sum(),
+    )
+
+
+def product_bases(plan: Plan, product: str, totals: Mapping[str, Any]) -> dict[str, Basis]:
+    """Where a product's parameters came from, given its `tally`. It notes those that are assumed."""
     own, about = plan.products[product], f" ({product})" if len(plan.products) > 1 else ""
     bases = own.transitions.bases | {"severity": own.severity.basis}
     bases |= {name: parameter.basis for name, parameter in own.habits.items()}
@@ -41,32 +59,29 @@ def product_bases(plan: Plan, product: str, starts: pl.DataFrame) -> dict[str, B
     if "responses" in bases:
         advice = "reference_effects has what it adds; set reference.slopes in book.toml to turn it off."
         note("assumed", f"{_BORROWED} {advice}", plain=_BORROWED)
-    undated = starts.filter(~c("revolving"), c("maturity_month").is_null())["repaid_in"]
-    terms = own.usual.assumed(undated.null_count(), starts["rate"].null_count()) + assumed_resets(starts)
-    if undated.count():
-        terms.append(
-            f"{undated.count():,} loans have no maturity date, and run until their instalments repay them"
-        )
+    terms = own.usual.assumed(totals["undated"], totals["no_rate"]) + assumed_resets(totals)
+    if repaid := totals["until_repaid"]:
+        terms.append(f"{repaid:,} loans have no maturity date, and run until their instalments repay them")
     given = plan.settings.assumptions
-    if (given.psa or given.sda) and (ageless := starts["age"].null_count()):
+    if (given.psa or given.sda) and (ageless := totals["ageless"]):
         terms.append(f"{ageless:,} loans have no origination date, and start the PSA and SDA curves as new")
     for text in terms:
         note("assumed", f"{text}{about}.", (product,))
-    if given.speeds and len(late := starts.filter(c("state").is_in(["dpd30", "dpd60"]))):
+    if given.speeds and (late := totals["late"]):
         note(
             "warning",
-            f"{len(late):,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
-            float(late["balance"].sum()),
+            f"{late:,} loans are late{about}, but default no faster than the rest at the assumed speeds.",
+            totals["late_balance"],
         )
-    share = float(starts["lump_sum"].sum()) / max(float(starts["balance"].sum()), 0.01)
+    share = totals["lump_sum"] / max(totals["balance"], 0.01)
     if share > _MOST_IN_LUMP_SUMS and BALLOONS not in own.habits:
         note(
             "warning",
             f"{share:.0%} of the balance falls due in lump sums at maturity{about}. A loan that is current then is "
             "taken to pay, so losses leave out the risk that it cannot refinance.",
-            float(starts["lump_sum"].sum()),
+            totals["lump_sum"],
         )
-    if unlimited := starts.filter("revolving")["limit"].null_count():
+    if unlimited := totals["unlimited"]:
         note(
             "warning",
             f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings. "

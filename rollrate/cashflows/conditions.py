@@ -7,6 +7,7 @@ from rollrate.features.feature import Economy
 from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
 from rollrate.panel.panel import Panel, Shard
+from rollrate.parts import by_lot
 
 c = pl.col
 _LOANS_OF_A_PRODUCT = 1_000
@@ -14,9 +15,9 @@ _LOANS_OF_A_PRODUCT = 1_000
 
 def past_conditions(panel: Panel, market: Market) -> pl.DataFrame:
     """Some loans' open months, with `product`, `month`, `state`, `weight` and the reference's inputs."""
-    loans = panel.loans.select("loan_id", "product", place=c("loan_id").hash(0)).collect()
-    chosen = loans.filter(c("place").rank().over("product") <= _LOANS_OF_A_PRODUCT)["loan_id"]
-    wanted, parts = c("loan_id").is_in(chosen.implode()), []
+    listed = (shard.loans.select("loan_id", "product") for shard in panel.shards)
+    loans = by_lot(listed, _LOANS_OF_A_PRODUCT, each="product")
+    wanted, parts = c("loan_id").is_in(loans["loan_id"].implode()), []
     for shard in panel.shards:
         rows = loan_months(Shard(*(table.filter(wanted) for table in shard)))
         rows = rows.filter(c("state").is_not_null(), ~c("forbearance").fill_null(False))
@@ -25,4 +26,4 @@ def past_conditions(panel: Panel, market: Market) -> pl.DataFrame:
             feature.on(economy) for feature in CATALOGUE if feature.for_reference or feature.name == "age"
         )
         parts.append(rows.select("loan_id", "month", "state", "score", *inputs).with_columns(weight=1.0))
-    return pl.concat(parts).join(loans.drop("place"), on="loan_id").sort("loan_id", "month")
+    return pl.concat(parts).join(loans, on="loan_id").sort("loan_id", "month")

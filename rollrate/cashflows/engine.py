@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import reduce
 from typing import Any, NamedTuple, Self
@@ -68,6 +68,10 @@ class Projection:
             "month", [shift_month(self.start, ahead + 1) for ahead in range(len(self.expected))]
         )
         return pl.DataFrame(self.expected, schema=FLOWS, orient="row").insert_column(0, dates)
+
+    def totals(self) -> Self:
+        """Without the rows for each loan."""
+        return replace(self, loans=self.loans.clear())
 
     def __add__(self, other: Self) -> "Projection":
         """The projection of both portfolios together."""

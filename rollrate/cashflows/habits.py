@@ -31,17 +31,10 @@ class Parameter(NamedTuple):
     basis: Basis
 
 
-def _loans(loans: pl.LazyFrame, product: str, revolving: bool) -> pl.LazyFrame:
-    kind = c("revolving").fill_null(False)
-    return loans.with_columns(revolving=kind).filter(
-        c("product").fill_null(product) == product, kind == revolving
-    )
-
-
 def _rows(panel: Panel, product: str, revolving: bool, until: date) -> list[pl.LazyFrame]:
     return [
         shard.rows.filter(c("month") <= until).join(
-            _loans(shard.loans, product, revolving), on="loan_id", how="semi"
+            shard.loans.filter(product=product, revolving=revolving), on="loan_id", how="semi"
         )
         for shard in panel.shards
     ]
@@ -143,7 +136,7 @@ def balloon_failure(panel: Panel, product: str, until: date, settings: Settings)
         return _set(settings.projection.balloon_failure, setting)
     step, parts = panel.facts.step, []
     for shard in panel.shards:
-        balloons = _loans(shard.loans, product, False).filter(has_balloon())
+        balloons = shard.loans.filter(has_balloon(), product=product)
         rows = shard.rows.filter(c("month") <= until).join(balloons, on="loan_id", how="semi")
         eve = (c("month") < c("maturity_month")) & (add_months("month", step) >= c("maturity_month"))
         due = rows.filter(

@@ -22,7 +22,7 @@ from rollrate.models.chains.borrowing import product_counts, transitions_by_prod
 from rollrate.models.learning.by_product import part_of
 from rollrate.models.learning.model import Saved
 from rollrate.models.reference.levels import Levels
-from rollrate.panel.panel import EVERYTHING, Panel
+from rollrate.panel.panel import EVERYTHING, Panel, Shard
 from rollrate.panel.schedule import credit_limit
 from rollrate.settings import Settings
 
@@ -100,11 +100,11 @@ def survey(
 ) -> Iterator[tuple[str, Evidence, UsualTerms, dict[str, Parameter]]]:
     """Each product in the portfolio, with what was known of it in the portfolio's month."""
     month, levels = portfolio.month, index_levels(portfolio.market, portfolio.month)
-    for (product,), listed in sorted(portfolio.listed(panel).partition_by("product", as_dict=True).items()):
-        sample, lending, found = portfolio.sample(panel, listed), panel.class_of(product), {}
+    for product, lines in portfolio.census(panel)["product", "lines"].rows():
+        sample, lending, found = portfolio.sample(panel, product), panel.class_of(product), {}
         usual = UsualTerms.of(sample, lending)._replace(index_levels=levels)
         usual = usual._replace(loss_includes_interest=loss_includes_interest(lending, settings))
-        if listed["revolving"].any():
+        if lines:
             found[PAYMENT_RATE] = habits.payment_rate(panel, product, settings)
             usual = usual._replace(payment_rate=found[PAYMENT_RATE].value)
             if sample.select((credit_limit() > 0).any()).item():
@@ -114,18 +114,21 @@ def survey(
             if early := habits.partial_prepayment_rate(panel, product, month):
                 source = f"{early:.3%} of a current loan's balance a month"
                 found[PART_PREPAYMENTS] = Parameter(early, Basis("observed", source))
-            held = panel.loans.join(listed.lazy(), on="loan_id", how="semi").with_columns(
-                c("revolving").fill_null(False)
-            )
-            if held.select(has_balloon().any()).collect().item():
+            if any(_holds_balloons(shard, portfolio, product) for shard in panel.shards):
                 found[BALLOONS] = habits.balloon_failure(panel, product, month, settings)
                 usual = usual._replace(balloon_failure=found[BALLOONS].value)
         name = product if len(panel.classes) > 1 else "book"
         counts, sample = product_counts(moves, product), with_contract(sample, usual)
-        before = conditions.filter(c("product").fill_null(product) == product, c("month") < month)
+        before = conditions.filter(c("product") == product, c("month") < month)
         yield (
             product,
             Evidence(counts, before, sample, portfolio.market, panel.facts, settings, lending, name),
             usual,
             found,
         )
+
+
+def _holds_balloons(shard: Shard, portfolio: Portfolio, product: str) -> bool:
+    balloons = shard.loans.filter(has_balloon())
+    held = portfolio.listed(shard).filter(product=product).join(balloons, on="loan_id", how="semi")
+    return bool(held.select(pl.len()).collect().item())

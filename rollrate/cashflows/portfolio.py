@@ -13,11 +13,11 @@ from rollrate.features.catalogue import moved_by
 from rollrate.features.history import loan_months
 from rollrate.macro.market import Market
 from rollrate.macro.series import MEASURES
-from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.months import months_between
 from rollrate.notes import note
 from rollrate.panel.panel import Panel, Shard
 from rollrate.panel.states import LIVE
+from rollrate.parts import gathered
 from rollrate.tables import EXTRA
 
 c = pl.col
@@ -45,49 +45,57 @@ class Portfolio:
     states: Sequence[str] = LIVE
     """The states that a loan in a past month must have been in."""
 
-    def listed(self, panel: Panel) -> pl.DataFrame:
-        """Every loan's `loan_id`, `state`, `balance`, `product` and `revolving`. It notes what is unknown of them."""
-        loans = pl.concat(self._open(shard).collect() for shard in panel.shards)
-        if not self.past and (unknown := loans["balance"].null_count()):
+    def census(self, panel: Panel) -> pl.DataFrame:
+        """Each `product`'s `loans`, `balance` and `lines` of credit. It notes what is unknown of the loans."""
+        unknown, stateless, parts = 0, [], []
+        sums = {"loans": pl.len(), "balance": c("balance").sum(), "lines": c("revolving").sum()}
+        for shard in panel.shards:
+            loans = self._open(shard).collect()
+            unknown += loans["balance"].null_count()
+            stateless.append(loans.filter(c("balance") > 0, c("state").is_null()).select("balance"))
+            parts.append(_owing(loans.lazy()).group_by("product").agg(**sums).collect())
+        if unknown and not self.past:
             note(
                 "warning",
                 f"{unknown:,} live loans have no known balance, and are left out of cash flows and losses.",
             )
-        if len(blank := loans.filter(c("balance") > 0, c("state").is_null())):
+        if len(blank := pl.concat(stateless)):
             note(
                 "assumed",
                 f"{len(blank):,} live loans have no reported state, and are assumed to be current.",
                 float(blank["balance"].sum()),
             )
-        loans = _owing(loans)
-        if not (loans["balance"] > 0).any():
+        products = pl.concat(parts).group_by("product").sum().sort("product")
+        if not (products["balance"] > 0).any():
             raise TooLittleData(
                 f"no term loan was reported open in {self.month:%Y-%m}"
                 if self.past
                 else f"no loan is live at the cut-off, {self.month:%Y-%m}; "
                 "set as_of to an earlier month to value the book then"
             )
-        return loans.sort("loan_id")
+        return products
+
+    def listed(self, shard: Shard) -> pl.LazyFrame:
+        """Each loan's `loan_id`, `state`, `balance`, `product` and `revolving`."""
+        return _owing(self._open(shard))
 
     def described(self, shard: Shard) -> pl.DataFrame:
         """Each loan's latest row of `loan_months`, dated `month`, with its features. Sorted by id."""
-        return self.describe(shard, _owing(self._open(shard).collect()))
+        return self.describe(shard, self.listed(shard).collect())
 
-    def sample(self, panel: Panel, listed: pl.DataFrame) -> pl.DataFrame:
-        """The same for enough of the listed loans to show what is typical, whatever the shards."""
-        return self.some(panel, listed["loan_id"].gather_every(len(listed) // _SAMPLED_LOANS + 1))
+    def sample(self, panel: Panel, product: str) -> pl.DataFrame:
+        """The same for enough of a product's loans to show what is typical, whatever the shards."""
+        ids = gathered(self.listed(shard).filter(product=product).select("loan_id") for shard in panel.shards)
+        return self.some(panel, ids["loan_id"].sort().gather_every(len(ids) // _SAMPLED_LOANS + 1))
 
     def some(self, panel: Panel, ids: pl.Series) -> pl.DataFrame:
         """The same for the loans with these ids."""
         wanted = c("loan_id").is_in(ids.implode())
-        parts = (
-            self.describe(shard, _owing(self._open(shard).filter(wanted).collect())) for shard in panel.shards
-        )
+        parts = (self.describe(shard, self.listed(shard).filter(wanted).collect()) for shard in panel.shards)
         return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
 
     def _open(self, shard: Shard) -> pl.LazyFrame:
-        # A book stored before it had products has neither column.
-        loans = shard.loans.with_columns(c("product").fill_null(WHOLE_BOOK), c("revolving").fill_null(False))
+        loans = shard.loans
         if self.past:
             rows = shard.rows.filter(c("month") == self.month, c("state").is_in(self.states))
             rows = rows.join(
@@ -132,7 +140,7 @@ def overdue() -> pl.Expr:
     return ((months_between("maturity_month", "month") >= OVERDUE_MONTHS) & ~c("revolving")).fill_null(False)
 
 
-def _owing(loans: pl.DataFrame) -> pl.DataFrame:
+def _owing(loans: pl.LazyFrame) -> pl.LazyFrame:
     """A loan whose state was never given counts as current."""
     kept = loans.filter((c("balance") > 0) | (c("revolving") & c("balance").is_not_null()))
     return kept.with_columns(c("state").fill_null("current"), c("balance").clip(0))

@@ -73,12 +73,10 @@ def with_resets(loans: pl.DataFrame, levels: Mapping[str, float]) -> pl.DataFram
     )
 
 
-def assumed_resets(loans: pl.DataFrame) -> list[str]:
-    """What had to be assumed of loans from `with_resets`, in words."""
+def assumed_resets(counts: Mapping[str, float]) -> list[str]:
+    """What had to be assumed, in words, given how many loans have each flag of `with_resets`."""
     causes = {
         "margin_assumed": "have no margin, or no series for their index, and move with it from today's rate",
         "reset_assumed": "have no reset dates, and reset monthly, or yearly if they have fixed periods",
     }
-    return [
-        f"{count:,} floating loans {text}" for name, text in causes.items() if (count := loans[name].sum())
-    ]
+    return [f"{count:,} floating loans {text}" for name, text in causes.items() if (count := counts[name])]

@@ -153,9 +153,9 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
             .filter(c("loan_id").is_last_distinct())
         )
         parts.append(
-            lost.select(
-                "loan_id", "exit_month", "exit_balance", "net_loss", c("product").fill_null(WHOLE_BOOK)
-            ).join(inputs, on="loan_id", how="left")
+            lost.select("loan_id", "exit_month", "exit_balance", "net_loss", "product").join(
+                inputs, on="loan_id", how="left"
+            )
         )
     rows = pl.concat(part.collect() for part in parts).sort("loan_id")
     return rows.with_columns(weight="exit_balance")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rollrate.macro.series import INDEXES
 from rollrate.months import month_number, months_between
 from rollrate.panel.panel import Panel
+from rollrate.parts import gathered
 from rollrate.regions import places
 
 Floats = NDArray[np.float64]
@@ -53,11 +54,15 @@ class Market:
         series = {key: values for key, values in found.items() if key[0] not in INDEXES}
         home = places(None, facts.currency or "USD")
         indexes = {key[0]: values for key, values in found.items() if key[0] in INDEXES and key[1] in home}
-        firsts = panel.terms.filter(c("loan_id").is_first_distinct(), c("original_rate") > 0)
+        wanted = [c("loan_id").is_first_distinct(), c("original_rate") > 0]
         # In a book of several products, the own rate that counts is that of its mortgages.
         homes = [name for name, each in panel.classes.items() if each.secured_on_home and not each.line]
         if homes and len(panel.classes) > 1:
-            firsts = firsts.filter(c("product").is_in(homes))
+            wanted.append(c("product").is_in(homes))
+        firsts = gathered(
+            shard.terms.filter(wanted).select("month", "origination_month", "original_rate")
+            for shard in panel.shards
+        ).lazy()
         market = cls(series | {("mortgage_rate", OWN): _own_rate(firsts)}, facts.currency, indexes)
         return market.with_completion(firsts.select(c("original_rate").median()).collect().item() or 0.0)
 

@@ -1,14 +1,16 @@
 """A built panel, as everything downstream takes it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal, NamedTuple, get_args
 
 import polars as pl
 
 from rollrate.errors import TooLittleData
+from rollrate.parts import gathered
 from rollrate.products import LendingClass, lending_class
+from rollrate.tables import Shards
 
 Support = Literal["balances", "exits", "schedule", "projections"]
 """What a figure can rest on, and a tape can fail to give."""
@@ -65,6 +67,24 @@ class Panel:
 
     def class_of(self, product: str) -> LendingClass:
         return self.classes.get(product, self.facts.lending)
+
+    def of_loans(self, ids: pl.Series, *columns: str | pl.Expr) -> pl.DataFrame:
+        """`loan_id` and these columns of `loans`, for some of them."""
+        wanted = pl.col("loan_id").is_in(ids.unique().implode())
+        return gathered(shard.loans.filter(wanted).select("loan_id", *columns) for shard in self.shards)
+
+    def each_shard(self) -> Iterator["Panel"]:
+        return (replace(self, shards=[shard]) for shard in self.shards)
+
+    def matched(self, table: Shards) -> Shards:
+        """A step's table with rows for each loan, as a part for each shard. A skipped step's has only one."""
+        return table if len(table) == len(self.shards) else self.dealt(pl.concat(table))
+
+    def dealt(self, rows: pl.LazyFrame) -> Shards:
+        """Any rows of loans, as a part for each shard. The first also has those of loans that are in no shard."""
+        ids = [shard.loans.select("loan_id") for shard in self.shards[1:]]
+        first = rows.join(pl.concat(ids), on="loan_id", how="anti", maintain_order="left") if ids else rows
+        return [first, *(rows.join(own, on="loan_id", how="semi", maintain_order="left") for own in ids)]
 
     @property
     def loans(self) -> pl.LazyFrame:

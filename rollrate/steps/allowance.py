@@ -9,8 +9,8 @@ import polars as pl
 from rollrate.allowance.build import History, Projected, build_allowance
 from rollrate.allowance.challenger import CHALLENGER_ALLOWANCE, build_challenger
 from rollrate.allowance.closes import Closes, latest_before
-from rollrate.allowance.disclosures import AGEING, ALLOWANCE_BY_STAGE, CREDIT_QUALITY, build_disclosures
-from rollrate.allowance.ecl import ALLOWANCE, ECL, order_faults
+from rollrate.allowance.disclosures import AGEING, ALLOWANCE_BY_STAGE, CREDIT_QUALITY
+from rollrate.allowance.ecl import ALLOWANCE, ECL, OUT_OF_ORDER, order_faults
 from rollrate.allowance.judgements import ALLOWANCE_ADJUSTMENTS
 from rollrate.allowance.ledger import DEPARTURES, departures, whole_ledger
 from rollrate.allowance.methods import ALLOWANCE_METHODS
@@ -26,7 +26,6 @@ from rollrate.allowance.roll_forward import (
     roll_forward,
     warn_if_closed,
 )
-from rollrate.allowance.staging import conduct
 from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.training import Training
@@ -35,7 +34,7 @@ from rollrate.panel.panel import EVERYTHING, Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
 from rollrate.steps.step import Artifact, Check, Made, step
-from rollrate.tables import Frames
+from rollrate.tables import Frames, Shards
 
 
 def _frame(name: str, file: str) -> Artifact[pl.DataFrame]:
@@ -47,7 +46,14 @@ def _frame(name: str, file: str) -> Artifact[pl.DataFrame]:
     )
 
 
-IN_ORDER = Check("in_order", ECL, "12-month ECL is no more than lifetime ECL.", order_faults, blocking=False)
+IN_ORDER = Check(
+    "in_order",
+    ECL,
+    "12-month ECL is no more than lifetime ECL.",
+    order_faults,
+    blocking=False,
+    suspect=OUT_OF_ORDER,
+)
 SNAPSHOTS = _frame("snapshots", "allowance-snapshots.arrow")
 SUMMARIES = _frame("summaries", "allowance-summaries.arrow")
 CLOSES_SEEN = Artifact[list[int]].in_file(
@@ -74,9 +80,9 @@ CLOSES_SEEN = Artifact[list[int]].in_file(
 )
 def allowance(
     panel: Panel,
-    projection_loans: pl.DataFrame,
+    projection_loans: Shards,
     projection_by_product: pl.DataFrame,
-    commitments: pl.DataFrame,
+    commitments: Shards,
     scenarios: pl.DataFrame,
     charge_offs: pl.DataFrame,
     other_charge_offs: pl.DataFrame,
@@ -85,21 +91,20 @@ def allowance(
     severity_by_product: pl.DataFrame,
     closes: Closes,
     settings: Settings,
-) -> Frames:
+) -> Iterator[Frames]:
     panel.facts.require(*EVERYTHING)
-    frames = build_allowance(
+    ledger = whole_ledger(panel, charge_offs, other_charge_offs)
+    return build_allowance(
         Projected(projection_loans, projection_by_product, commitments, scenarios),
-        History(panel, charge_offs, product_months, transitions_by_product, severity_by_product),
-        conduct(panel, panel.facts.cut_off, settings.ecl, closes),
+        History(panel, charge_offs, product_months, transitions_by_product, severity_by_product, ledger),
+        closes,
         settings,
     )
-    ledger = whole_ledger(panel, charge_offs, other_charge_offs)
-    return frames | build_disclosures(panel, frames[ALLOWANCE.name], ledger)
 
 
 @step("allowance", "explaining the allowance's movement", [ALLOWANCE_MOVEMENT], keeps=[SNAPSHOTS])
 def movement(
-    allowance: pl.DataFrame, panel: Panel, closes: Closes, last_snapshots: pl.DataFrame | None
+    allowance: pl.LazyFrame, panel: Panel, closes: Closes, last_snapshots: pl.DataFrame | None
 ) -> list[Made]:
     close = latest_before(closes, panel.facts.cut_off)
     snapshots, frames = build_movement(allowance, panel, last_snapshots, close)
@@ -115,7 +120,7 @@ def movement(
 def provision(
     panel: Panel,
     premises: Premises,
-    allowance: pl.DataFrame,
+    allowance: Shards,
     allowance_summary: pl.DataFrame,
     allowance_methods: pl.DataFrame,
     charge_offs: pl.DataFrame,
@@ -132,7 +137,7 @@ def provision(
     )
     restatements = build_restatements(closes, panel, ledger, book_months)
     yield {SUMMARIES: kept, CLOSES_SEEN: [close.number for close in closes], RESTATEMENTS.name: restatements}
-    if allowance.is_empty():
+    if allowance_summary.is_empty():
         return
     warn_if_closed(closes, allowance_summary, cut_off)
     opening = opening_of(closes, earlier, cut_off)
@@ -169,17 +174,16 @@ def challenger(
     panel: Panel,
     premises: Premises,
     monthly_training: Training | None,
-    allowance: pl.DataFrame,
+    allowance: pl.LazyFrame,
     allowance_summary: pl.DataFrame,
     allowance_methods: pl.DataFrame,
     closes: Closes,
 ) -> Frames:
-    if not (monthly_training and monthly_training.waiting and len(allowance)):
+    if not (monthly_training and monthly_training.waiting and len(allowance_summary)):
         return {}
-    recent = conduct(panel, panel.facts.cut_off, premises.settings.ecl, closes)
     tables = (allowance, allowance_summary, allowance_methods)
     return {
         CHALLENGER_ALLOWANCE.name: build_challenger(
-            monthly_training.waiting, panel, premises, recent, *tables
+            monthly_training.waiting, panel, premises, closes, *tables
         )
     }

@@ -7,7 +7,7 @@ from rollrate.allowance.ranges import ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUC
 from rollrate.cashflows.borrowed import REFERENCE_EFFECTS, REFERENCE_WEIGHTS, describe_borrowing
 from rollrate.panel.panel import Panel
 from rollrate.steps.step import step
-from rollrate.tables import Frames
+from rollrate.tables import Frames, Shards
 
 
 @step(
@@ -16,7 +16,7 @@ from rollrate.tables import Frames
     [REFERENCE_EFFECTS, REFERENCE_WEIGHTS],
     title="reference's part",
 )
-def borrowing(panel: Panel, premises: Premises, projection_loans: pl.DataFrame) -> Frames:
+def borrowing(panel: Panel, premises: Premises, projection_loans: Shards) -> Frames:
     return describe_borrowing(panel, premises.valuer(panel).plan, projection_loans)
 
 
@@ -29,7 +29,7 @@ def borrowing(panel: Panel, premises: Premises, projection_loans: pl.DataFrame) 
 def ranges(
     panel: Panel,
     premises: Premises,
-    allowance: pl.DataFrame,
+    allowance: pl.LazyFrame,
     allowance_summary: pl.DataFrame,
     scenarios: pl.DataFrame,
 ) -> Frames:

@@ -152,6 +152,8 @@ def _write(step: Step, arguments: Arguments, output: Output) -> dict[str, list[s
                     frame = tables[key].conform(value)
                     faults[key] = list(dict.fromkeys(faults[key] + tables[key].faults(frame)))
                     output.append(tables[key], frame)
+            # A shard's frames must not stay in memory while the next is built.
+            made = value = frame = None  # type: ignore[assignment]
     except TooLittleData as reason:
         note_skipped(step, reason)
         output.clear()
@@ -176,7 +178,7 @@ def _check(step: Step, output: Output) -> list[Finding]:
             Finding(table.name, "key", [f"{repeats:,} rows repeat the key ({key})"] if repeats else [])
         )
     for check in step.checks:
-        faults = check.find_faults(pl.concat(output.parts(check.table)).collect())
+        faults = check.find_faults(pl.concat(output.parts(check.table)).filter(check.suspect).collect())
         findings.append(Finding(check.table.name, check.name, faults, check.blocking))
         for fault in () if check.blocking else faults:
             note("warning", fault)

@@ -71,6 +71,8 @@ class Check:
     find_faults: Callable[[pl.DataFrame], list[str]]
     blocking: bool = True
     """Otherwise each fault is a warning."""
+    suspect: pl.Expr | bool = True
+    """The rows that it is given, of a table too large to hold."""
 
 
 @dataclass(frozen=True, eq=False)

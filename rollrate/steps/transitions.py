@@ -23,7 +23,7 @@ from rollrate.models.learning.tracking import Tracker
 from rollrate.panel.panel import Facts, Panel
 from rollrate.settings import Settings
 from rollrate.steps.step import step
-from rollrate.tables import Frames
+from rollrate.tables import Frames, Shards
 
 
 @step(
@@ -32,7 +32,7 @@ from rollrate.tables import Frames
     [TRANSITIONS, TRANSITIONS_BY_YEAR, TRANSITIONS_BY_PAST, TRANSITIONS_BY_PRODUCT],
     title="roll rates",
 )
-def transitions(panel: Panel, segments: pl.DataFrame, track: Tracker) -> Frames:
+def transitions(panel: Panel, segments: Shards, track: Tracker) -> Frames:
     panel.facts.require("exits")
     with track("transitions") as log:
         frames = build_transitions(panel, segments)
@@ -87,7 +87,7 @@ def tests(
     title="modification study",
 )
 def modification_study(
-    panel: Panel, segments: pl.DataFrame, transitions: pl.DataFrame, settings: Settings, track: Tracker
+    panel: Panel, segments: Shards, transitions: pl.DataFrame, settings: Settings, track: Tracker
 ) -> Frames:
     panel.facts.require("balances", "exits")
     frames = build_modification_study(panel, segments, transitions, settings.chains.redefault_months)

@@ -11,6 +11,7 @@ from rollrate.features.build import FEATURES
 from rollrate.macro.market import Market
 from rollrate.macro.scenario import Scenario
 from rollrate.macro.scenario_tables import scenarios_of
+from rollrate.models.chains.transitions import WHOLE_BOOK
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.task import Task
 from rollrate.models.learning.tracking import Registry, Tracker
@@ -35,9 +36,11 @@ def facts(book_facts: pl.DataFrame) -> Facts:
 
 def panel(panel: Shards, loans: Shards, loan_terms: Shards, products: pl.DataFrame, facts: Facts) -> Panel:
     classes = {product: lending_class(name) for product, name in products["product", "asset_class"].rows()}
+    # A book that was stored before it had products has neither column.
+    stand_ins = pl.col("product").fill_null(WHOLE_BOOK), pl.col("revolving").fill_null(False)
     tables = (
         map(PANEL.with_every_column, panel),
-        map(LOANS.with_every_column, loans),
+        (LOANS.with_every_column(part).with_columns(stand_ins) for part in loans),
         map(LOAN_TERMS.with_every_column, loan_terms),
     )
     return Panel(facts, [Shard(*parts) for parts in zip(*tables, strict=True)], classes)

@@ -46,7 +46,7 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
     snapshots, books = None, []
     for month in (months[0], months[1], months[1], months[2], months[0], months[2]):
         book = write_tape(tmp_path, rows, as_of=month, assumptions={"cpr": 0.1, "cdr": 0.02, "severity": 0.5})
-        snapshots, frames = build_movement(book["allowance"], given(book, "panel"), snapshots)
+        snapshots, frames = build_movement(book["allowance"].lazy(), given(book, "panel"), snapshots)
         books.append(
             put(book, allowance_movement=frames.get("allowance_movement", ALLOWANCE_MOVEMENT.empty()))
         )

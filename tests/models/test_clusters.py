@@ -8,7 +8,6 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from rollrate.errors import TooLittleData
-from rollrate.models.segments import clusters
 from rollrate.models.segments.clusters import Segmentation, fit_segments, profiles, ward
 
 # score, LTV, DTI, balance
@@ -90,15 +89,6 @@ def test_categories_alone_are_enough():
 def test_the_order_of_rows_has_no_effect(fitted):
     fields, segmentation = fitted
     assert fit_segments(fields.reverse(), shape=(11, 7)) == segmentation
-
-
-def test_a_large_book_is_sampled_and_then_placed_in_full(monkeypatch):
-    monkeypatch.setattr(clusters, "_TRAINING_LOANS", 500)
-    fields, truth = planted()
-    first, again, other = (fit_segments(fields, shape=(8, 5), seed=seed) for seed in (1, 1, 2))
-    assert first == again != other
-    assert first.nodes()["loans"].sum() == fields.height
-    assert adjusted_rand_score(truth, first.assign(fields)) > 0.98
 
 
 def test_a_saved_map_places_new_loans(fitted):

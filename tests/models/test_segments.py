@@ -4,6 +4,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import rollrate
 from rollrate.errors import InputError
+from rollrate.models.segments import build
 from rollrate.settings import load_settings
 from rollrate.synthetic import write_book
 from tests.support import book_in, remarks
@@ -39,6 +40,20 @@ def test_each_loan_is_on_one_of_the_modification_maps(mortgages):
         "modification_segment_nodes",
     ):
         assert mortgages[table]["loans"].sum() == len(members) == 4_000
+
+
+def test_a_large_book_is_sampled_and_then_placed_in_full_whatever_its_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "_TRAINING_LOANS", 700)
+    write_book(tmp_path, "freddie", loans=2_000, months=6)
+    whole, split, other = (
+        book_in(tmp_path / "tapes", **settings) for settings in ({}, {"shard_rows": 3_000}, {"seed": 2})
+    )
+    saved = [book.file("segments", "segments.json") for book in (whole, split, other)]
+    assert saved[0] == saved[1] != saved[2] and len(split.parts("segments")) > 2
+    assert whole["segment_profiles"].equals(split["segment_profiles"])
+    placed = split["segments"].join(pl.read_parquet(tmp_path / "truth" / "loans.parquet"), on="loan_id")
+    assert split["segment_nodes"]["loans"].sum() == len(placed) == len(whole["loans"]) > 1_400
+    assert adjusted_rand_score(placed["cluster"], placed["segment"]) > 0.9
 
 
 def test_settings_choose_fields_and_declared_inputs_are_added(tmp_path):

@@ -19,6 +19,7 @@ from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
 from rollrate.report.sections.risk import accounts, allowance, backtest, cash_flows, doubt, losses, scenarios
+from rollrate.steps.graph import STEP_OF
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
 from tests.support import book_in, given, put, remarks, sample, share
 
@@ -220,8 +221,15 @@ def test_shards_change_nothing_and_can_go_to_other_processes(tmp_path):
             )
             late = int(rng.choice([0, late + 1]))
     whole, split = (write_tape(tmp_path, rows, shard_rows=size) for size in (10_000, 300))
-    for table in ("projection", "projection_bands", "ecl", "loss_summary", "backtest"):
-        assert_frame_equal(whole[table], split[table], rel_tol=1e-9, abs_tol=1e-7)
+    steps = ("projection", "allowance", "loss_summary", "backtest", "segments", "reference_effects")
+    for table in (table for name in (*steps, "allowance_range") for table in STEP_OF[name].tables):
+        key = [column.name for column in table.key]
+        assert_frame_equal(
+            *(book[table.name].sort(key) for book in (whole, split)), rel_tol=1e-9, abs_tol=1e-7
+        )
+    for table in ("projection_loans", "allowance", "ecl", "segments"):
+        for part, loans in zip(split.parts(table), split.parts("loans"), strict=True):
+            assert set(part.collect()["loan_id"]) == set(loans.collect()["loan_id"])
     assert (len(whole.parts("panel")), len(split.parts("panel")) > 1) == (1, True)
     with collect_notes():
         inputs = (

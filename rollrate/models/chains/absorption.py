@@ -88,12 +88,12 @@ def _ahead(matrix: pl.DataFrame, step: int, horizons: Sequence[int]) -> pl.DataF
 
 
 def _note_maturities(loans: pl.LazyFrame) -> None:
-    states = loans.filter(standing="closed").select("state").collect()["state"]
-    matured = int((states == "matured").sum())
-    if matured > _MANY_MATURED * len(states):
+    counts = loans.filter(standing="closed").select((c("state") == "matured").sum(), pl.len())
+    matured, closed = counts.collect().row(0)
+    if matured > _MANY_MATURED * closed:
         note(
             "warning",
-            f"{matured / len(states):.0%} of closed loans ran to maturity, which the chain has no state for. "
+            f"{matured / closed:.0%} of closed loans ran to maturity, which the chain has no state for. "
             "Its long-run probabilities and times are therefore too high to use as lifetime rates.",
         )
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.chains.transitions import (
     TRANSITION,
-    WHOLE_BOOK,
     count_transitions,
     counts_of,
     with_next_state,
@@ -110,7 +109,7 @@ def outside_forbearance(rows: pl.DataFrame) -> pl.DataFrame:
 
 def transitions_by_product(panel: Panel, until: date) -> pl.DataFrame:
     """The table, from the reports up to a month."""
-    parts, product = [], c("product").fill_null(WHOLE_BOOK)
+    parts = []
     for shard in panel.shards:
         rows = shard.rows.filter(c("month") <= until).select(
             "loan_id", "month", "state", "balance", "forbearance"
@@ -120,11 +119,11 @@ def transitions_by_product(panel: Panel, until: date) -> pl.DataFrame:
         )
         parts.append(
             count_transitions(
-                moves.join(shard.loans.select("loan_id", product), on="loan_id").collect(), ["product"]
+                moves.join(shard.loans.select("loan_id", "product"), on="loan_id").collect(), ["product"]
             )
         )
     totals = pl.concat(parts).group_by("product", "from_state", "to_state").agg(c("n").sum())
-    names = panel.loans.select(product.unique().sort()).collect().to_series()
+    names = panel.loans.select(c("product").unique().sort()).collect().to_series()
     counts = {name: counts_of(totals.filter(product=name)).astype(float) for name in names}
     rows_of_table = []
     for name, added in borrowed_counts(counts, {name: panel.class_of(name) for name in names}).items():

@@ -28,7 +28,7 @@ from rollrate.notes import note
 from rollrate.panel.panel import Panel
 from rollrate.panel.states import CHAIN, LIVE
 from rollrate.panel.tables import LOAN_ID
-from rollrate.tables import Column, Frames, Table
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
 FEWEST_LOANS = 10
@@ -110,7 +110,7 @@ REDEFAULT_CURVES = Table(
 
 
 def build_modification_study(
-    panel: Panel, segments: pl.DataFrame, transitions: pl.DataFrame, redefault_months: int
+    panel: Panel, segments: Shards, transitions: pl.DataFrame, redefault_months: int
 ) -> Frames:
     modified = sum(
         shard.rows.filter("modified").select(c("loan_id").n_unique()).collect().item()

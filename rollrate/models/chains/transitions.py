@@ -14,7 +14,8 @@ from rollrate.notes import note
 from rollrate.panel.panel import Panel
 from rollrate.panel.rows import following, numbered, previous
 from rollrate.panel.states import ABSORBING, CHAIN, LIVE
-from rollrate.tables import Column, Frames, Table
+from rollrate.parts import gathered
+from rollrate.tables import Column, Frames, Shards, Table
 
 c = pl.col
 WHOLE_BOOK = "all"
@@ -151,19 +152,20 @@ def counts_of(matrix: pl.DataFrame, starts: Sequence[str] = LIVE) -> NDArray[np.
 
 def count_book(
     panel: Panel,
-    segments: pl.DataFrame,
+    segments: Shards,
     columns: Sequence[str],
     mark: Callable[[pl.DataFrame], pl.DataFrame],
     by: Sequence[str],
 ) -> pl.DataFrame:
     """The book's moves by segment (NULL if it has none) and by the columns that `mark` adds to a shard's rows."""
     counted = []
-    for shard in panel.shards:
+    for shard, members in zip(panel.shards, panel.matched(segments), strict=True):
         rows = shard.rows.select("loan_id", "month", "state", "balance", *columns).collect()
         rows = mark(with_next_state(rows, panel.facts.step)).select(
             "loan_id", "state", "to_state", "balance", *by
         )
-        counted.append(count_transitions(rows.join(segments, on="loan_id", how="left"), ["segment", *by]))
+        rows = rows.join(members.collect(), on="loan_id", how="left")
+        counted.append(count_transitions(rows, ["segment", *by]))
     return pl.concat(counted)
 
 
@@ -172,7 +174,7 @@ def with_whole_book(moves: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([moves.with_columns(segment=pl.lit(WHOLE_BOOK)), moves.drop_nulls("segment")])
 
 
-def build_transitions(panel: Panel, segments: pl.DataFrame) -> Frames:
+def build_transitions(panel: Panel, segments: Shards) -> Frames:
     step = panel.facts.step
     follows = (c("t") - previous("t") == step) & previous("state").is_in(LIVE)
     cuts = {
@@ -188,7 +190,7 @@ def build_transitions(panel: Panel, segments: pl.DataFrame) -> Frames:
             f"No move from {' or '.join(unseen)} was seen, so the matrix keeps such loans in place.",
         )
     # A segment none of whose loans ever moved still gets a matrix: the book's, flagged.
-    names = segments.select("segment").unique()
+    names = gathered(part.select("segment").unique() for part in segments).unique()
     listed = names.with_columns(from_state=pl.lit(LIVE[0]), to_state=pl.lit(LIVE[0]))
     by_segment = pl.concat([moves.drop_nulls("segment"), listed], how="diagonal")
     whole = matrix.with_columns(segment=pl.lit(WHOLE_BOOK))

@@ -23,7 +23,6 @@ _FORMAT = 1
 _FEWEST_LOANS = 50
 _LOANS_PER_CLUSTER = 10
 _MOST_CLUSTERS = 15
-_TRAINING_LOANS = 200_000  # a larger book is sampled for the map and clusters, and then placed in full
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,16 @@ class Segmentation:
 
     def assign(self, fields: pl.DataFrame) -> pl.Series:
         """The segment of each loan, whether or not the map was trained on it."""
-        return self._node_segments().gather(_place(fields, self.inputs, np.array(self.codebook)))
+        return self.segments_at(self.place(fields))
+
+    def place(self, fields: pl.DataFrame) -> Indices:
+        """The node of each loan."""
+        codebook = np.array(self.codebook)
+        winners = [nearest(self.inputs.encode(batch), codebook)[0] for batch in fields.iter_slices(100_000)]
+        return np.concatenate(winners) if winners else np.empty(0, dtype=np.intp)
+
+    def segments_at(self, nodes: Indices) -> pl.Series:
+        return self._node_segments().gather(nodes)
 
     def training(self) -> pl.DataFrame:
         """epoch, error: the mean distance from a loan to its node. Epoch 0 is the untrained map."""
@@ -105,7 +113,6 @@ def fit_segments(
     """Map and cluster loans by their origination fields, numeric or text. The order of rows has no effect.
 
     By default the map is sized from the number of loans, and the number of clusters is at the elbow.
-    The seed only picks the sample of a book of over 200,000 loans; the rest involves no chance.
     """
     if shape is not None and min(shape) < 2:
         raise ValueError(f"The map needs at least 2 rows and 2 columns; got {shape}.")
@@ -113,7 +120,7 @@ def fit_segments(
         raise ValueError(f"Ask for at least 1 cluster; got {clusters}.")
     require(fields.height, _FEWEST_LOANS, "loans")
 
-    sample = _training_sample(fields, seed)
+    sample = fields.sort(pl.all())
     inputs = MapInputs.fit(sample)
     used = [field.name for field in inputs.fields]
     if not used:
@@ -127,8 +134,6 @@ def fit_segments(
     winners, _ = nearest(points, som.codebook)
     node_clusters, within_ss = _cluster_nodes(points, winners, som.codebook, clusters)
     members = [sample.filter(node_clusters[winners] == i) for i in range(node_clusters.max() + 1)]
-    if sample.height < fields.height:
-        winners = _place(fields, inputs, som.codebook)
     return Segmentation(
         inputs=inputs,
         shape=(int(rows), int(columns)),
@@ -178,18 +183,6 @@ def elbow_count(within_ss: Floats) -> int:
         return len(within_ss)
     line = np.linspace(within_ss[0], within_ss[-1], len(within_ss))
     return int((line - within_ss)[1:-1].argmax()) + 2
-
-
-def _training_sample(fields: pl.DataFrame, seed: int) -> pl.DataFrame:
-    ordered = fields.sort(pl.all())
-    if fields.height <= _TRAINING_LOANS:
-        return ordered
-    return ordered[np.random.default_rng(seed).choice(fields.height, _TRAINING_LOANS, replace=False)]
-
-
-def _place(fields: pl.DataFrame, inputs: MapInputs, codebook: Floats) -> Indices:
-    winners = [nearest(inputs.encode(batch), codebook)[0] for batch in fields.iter_slices(100_000)]
-    return np.concatenate(winners) if winners else np.empty(0, dtype=np.intp)
 
 
 def _cluster_nodes(

@@ -52,7 +52,7 @@ def profiles(fields: pl.DataFrame, segments: pl.Series) -> pl.DataFrame:
 
 def _statistics(values: pl.Series) -> Iterator[tuple[str, float]]:
     floats = numbers(values)
-    known = floats[~np.isnan(floats)]
+    known = np.sort(floats[~np.isnan(floats)])
     if known.size:
         distinct, counts = np.unique(known, return_counts=True)
         yield "minimum", float(distinct[0])

@@ -6,7 +6,7 @@ import polars as pl
 
 from rollrate.macro.market import Lookup, Market
 from rollrate.months import month_number
-from rollrate.panel.panel import Panel, Shard
+from rollrate.panel.panel import Facts, Panel, Shard
 from rollrate.panel.states import DEFAULTED
 from rollrate.tables import Shards
 
@@ -50,17 +50,23 @@ def loan_spells(panel: Panel, features: Shards, market: Market) -> pl.DataFrame:
 
     `reach` is the age that it has, or would have, at the cut-off. Inputs are as known at its first report.
     """
-    spells = pl.concat(map(_shard, panel.shards, features)).sort("loan_id")
+    parts = (
+        _with_prices(_shard(*each), market, panel.facts) for each in zip(panel.shards, features, strict=True)
+    )
+    return pl.concat(parts).sort("loan_id")
+
+
+def _with_prices(spells: pl.DataFrame, market: Market, facts: Facts) -> pl.DataFrame:
     lookup, made = Lookup(market, spells["region"]), spells["made"]
     prices = {
         price_column(end): lookup.ratio("house_prices", made, made + end).clip(upper_bound=1)
         for _, end in INTERVALS
     }
-    secured = pl.lit(panel.facts.lending.secured_on_home)
+    secured = pl.lit(facts.lending.secured_on_home)
     return spells.with_columns(
         **{name: pl.when(secured).then(ratio) for name, ratio in prices.items()},
-        reach=month_number(pl.lit(panel.facts.cut_off)) - c("made"),
-    )
+        reach=month_number(pl.lit(facts.cut_off)) - c("made"),
+    ).drop("region")
 
 
 def _shard(shard: Shard, features: pl.LazyFrame) -> pl.DataFrame:

@@ -25,15 +25,17 @@ def largest(book: Results) -> Iterator[Block]:
     if book.facts.withheld("balances"):
         return
     standard = book.settings.ecl.leading[0]
-    loans = _open(book).filter(c("balance") > 0).select("loan_id", "product", "state", "balance").collect()
-    allowance = book.scan(ALLOWANCE).select("loan_id", held=AMOUNTS[standard]).collect()
+    loans = _open(book).filter(c("balance") > 0).select("loan_id", "product", "state", "balance")
     late = loans.filter(c("state").is_in(LIVE[1:]))
     for title, rows, whole in (
         ("Largest loans", loans, "book"),
         ("Largest late loans", late, "late balance"),
     ):
-        if len(top := rows.sort("balance", "loan_id", descending=[True, False]).head(_MOST_LOANS)):
-            part = float(top["balance"].sum()) / float(rows["balance"].sum())
+        if len(top := rows.sort("balance", "loan_id", descending=[True, False]).head(_MOST_LOANS).collect()):
+            count, total = rows.select(pl.len(), c("balance").sum()).collect().row(0)
+            part = float(top["balance"].sum()) / total
+            theirs = book.scan(ALLOWANCE).filter(c("loan_id").is_in(top["loan_id"].implode()))
+            allowance = theirs.select("loan_id", held=AMOUNTS[standard]).collect()
             yield grid(
                 f"{title} ({money_unit(book.facts.currency)})",
                 top.join(allowance, on="loan_id", how="left", maintain_order="left").with_columns(
@@ -46,7 +48,7 @@ def largest(book: Results) -> Iterator[Block]:
                     "balance": ("Balance", "money"),
                     "held": (f"{STANDARD_NAMES[standard]} allowance", "money"),
                 },
-                f"These are {len(top)} of {len(rows):,} loans, and {part:.1%} of the {whole}.",
+                f"These are {len(top)} of {count:,} loans, and {part:.1%} of the {whole}.",
             )
 
 

@@ -12,6 +12,7 @@ from rollrate.allowance.summary import ALLOWANCE_SUMMARY
 from rollrate.cashflows.severity import SEVERITY, SEVERITY_BY_PRODUCT, SEVERITY_FIT
 from rollrate.cashflows.severity_model import FIELDS
 from rollrate.panel.panel import EVERYTHING
+from rollrate.parts import gathered
 from rollrate.report.blocks import WITHHELD, Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money, show
@@ -73,8 +74,12 @@ def _headline(book: Results) -> Iterator[Tile]:
             yield Tile(f"For undrawn limits, {name}", provision, assumed(lines), for_analysts=True)
 
 
+def _marks(book: Results) -> pl.DataFrame:
+    return book.scan(ALLOWANCE).select(c("assumed").unique(maintain_order=True)).collect()
+
+
 def _blocks(book: Results) -> Iterator[Block]:
-    if len(book.read(ALLOWANCE)):
+    if len(_marks(book)):
         unit = money_unit(book.facts.currency)
         for part in (_totals, _judgements, _challenger, _stages, _methods):
             yield from part(book, unit)
@@ -144,13 +149,20 @@ def _challenger(book: Results, unit: str) -> Iterator[Block]:
 
 
 def _stages(book: Results, unit: str) -> Iterator[Block]:
-    loans, ecl, settings = book.read(ALLOWANCE), book.read(ECL), book.settings.ecl
+    loans, ecl = (
+        gathered(
+            part.group_by(key, "assumed", maintain_order=True).agg(_SUMS, loans=pl.len())
+            for part in book.parts(table.name)
+        )
+        for table, key in ((ALLOWANCE, "reason"), (ECL, "scenario"))
+    )
+    settings = book.settings.ecl
     allowances = {AMOUNTS[standard]: (STANDARD_NAMES[standard], "money") for standard in settings.leading}
     groups = {name: loans.filter(reason=reason) for reason, name in REASONS.items()} | {"All loans": loans}
     yield grid(
         f"By IFRS 9 stage, before adjustments ({unit})",
         pl.concat(
-            rows.select(_SUMS, loans=pl.len(), stage=pl.lit(name))
+            rows.select(_SUMS, c("loans").sum(), stage=pl.lit(name))
             for name, rows in groups.items()
             if len(rows)
         ),
@@ -187,7 +199,7 @@ def _methods(book: Results, unit: str) -> Iterator[Block]:
         {"product": ("Product", "text"), "balance": ("Balance", "money")}
         | {method: (name, "money") for method, name in _METHODS.items()},
         marked(
-            book.read(ALLOWANCE),
+            _marks(book),
             "The plain methods carry past losses forward, with no scenario and no discounting.",
         ),
     )

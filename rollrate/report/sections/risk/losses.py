@@ -46,7 +46,7 @@ def _headline(book: Results) -> Iterator[Tile]:
 
 
 def _blocks(book: Results) -> Iterator[Block]:
-    summary, loans = book.read(LOSS_SUMMARY), book.read(LOSS_INPUTS)
+    summary, loans = book.read(LOSS_SUMMARY), book.scan(LOSS_INPUTS)
     if summary.is_empty():
         return
     unit, caption = money_unit(book.facts.currency), marked(summary)
@@ -56,8 +56,10 @@ def _blocks(book: Results) -> Iterator[Block]:
         f"1,000 takes {capital} of capital on top. These figures take the allowance's PDs, but a long-run LGD and no "
         "discounting, so they differ from the 12-month ECL."
     )
-    if len(checked := loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")):
-        used, other = checked.select(c("pd", "twelve_month_pd").dot("exposure") / c("exposure").sum()).row(0)
+    checked = loans.filter(c("state") != "dpd90").drop_nulls("twelve_month_pd")
+    means = (c("pd", "twelve_month_pd") * c("exposure")).sum() / c("exposure").sum()
+    used, other, count = checked.select(means, pl.len()).collect().row(0)
+    if count:
         finding += f" On loans not in default the PD is {used:.2%}; the 12-month model gives {other:.2%}."
     yield Text(marked(summary, finding))
     simulated = summary.filter(method="simulation").select(
@@ -71,7 +73,7 @@ def _blocks(book: Results) -> Iterator[Block]:
         rows.with_columns(
             c("measure").replace(_MEASURES),
             level=pl.when(c("level") > 0).then("level"),
-            share=c("simulation") / loans["exposure"].sum(),
+            share=c("simulation") / loans.select(c("exposure").sum()).collect().item(),
         ),
         {
             "measure": ("Measure", "text"),
@@ -113,7 +115,7 @@ def _blocks(book: Results) -> Iterator[Block]:
 
 
 def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
-    loans, segments = book.read(LOSS_INPUTS), book.read(LOSS_CONTRIBUTIONS)
+    loans, segments = book.scan(LOSS_INPUTS), book.read(LOSS_CONTRIBUTIONS)
     by_state = loans.group_by("state").agg(
         c("exposure").sum(),
         loans=pl.len(),
@@ -122,7 +124,7 @@ def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
     )
     yield grid(
         f"Expected loss by state ({unit})",
-        by_state.sort("state").with_columns(c("state").replace(STATE_NAMES)),
+        by_state.collect().sort("state").with_columns(c("state").replace(STATE_NAMES)),
         {
             "state": ("State", "text"),
             "loans": ("Loans", "count"),
@@ -130,7 +132,7 @@ def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
             "pd": ("PD", "percent"),
             "expected": ("Expected loss", "money"),
         },
-        assumed(loans, ("pd", "lgd")),
+        assumed(segments, ("pd", "lgd")),
         wide=False,
     )
     shifts, base = (

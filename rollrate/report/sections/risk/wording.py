@@ -4,6 +4,8 @@ from collections.abc import Collection
 
 import polars as pl
 
+from rollrate.basis import assumed_in
+
 _NAMES = {"pd": "PD", "lgd": "LGD", "factors": "factor correlation", "weights": "scenario weights"}
 _NAMES |= {"liquidations": "liquidation rate", "rolls": "some roll rates", "terms": "some loan terms"}
 _NAMES |= {"responses": "response to the economy"}
@@ -15,10 +17,7 @@ def parameter_name(name: str) -> str:
 
 def assumed(frame: pl.DataFrame, among: Collection[str] | None = None) -> str:
     """Such as "Assumed: PD, LGD.", from a table's `assumed` column; or nothing."""
-    marks = frame["assumed"].drop_nulls().unique(maintain_order=True)
-    names = dict.fromkeys(
-        name for mark in marks for name in mark.split(", ") if among is None or name in among
-    )
+    names = [name for name in assumed_in(frame["assumed"]) if among is None or name in among]
     return f"Assumed: {', '.join(map(parameter_name, names))}." if names else ""
 
 
