@@ -16,6 +16,7 @@ kind of contract. Numba's cache freezes imported constants, so touch the kernels
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from rollrate.cashflows.contracts import (
@@ -32,7 +33,7 @@ from rollrate.cashflows.contracts import (
     Integers,
 )
 from rollrate.cashflows.transition_models import CURRENT, DEFAULT, EVEN, LIQUIDATED, PREPAID
-from rollrate.compiled import compiled, inlined, vectorised
+from rollrate.compiled import inlined, vectorised
 from rollrate.models.learning.model import Floats
 
 # Places in the engine's `FLOWS`.
@@ -207,7 +208,7 @@ def expect(
     return results
 
 
-@compiled
+@inlined
 def _mixed(x: np.uint64) -> np.uint64:
     """SplitMix64's output function."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -215,7 +216,13 @@ def _mixed(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
-@compiled
+@inlined
+def _draw(stream: np.uint64, path: int) -> float:
+    bits = _mixed(stream + np.uint64(path) * np.uint64(0x9E3779B97F4A7C15))
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53
+
+
+@vectorised
 def simulate(
     terms: Floats,
     rate: Floats,
@@ -226,51 +233,76 @@ def simulate(
     keys: NDArray[np.uint64],
     flows: Floats,
 ) -> None:
-    """Adds to `flows`, months × paths × `FLOWS`. A draw depends only on the loan's key, the path and the month."""
-    paths = flows.shape[1]
-    # Each loan's open paths come first in its row, so that closed ones cost nothing.
-    open_paths = np.full(len(keys), paths)
-    numbers, states = np.empty((len(keys), paths), np.uint32), np.empty((len(keys), paths), np.uint8)
-    amounts = np.empty((len(keys), paths, 3))
-    for i in range(len(keys)):
-        for path in range(paths):
-            numbers[i, path], states[i, path] = path, int(terms[STATE, i])
-            amounts[i, path, 0], amounts[i, path, 1], amounts[i, path, 2] = (
-                1.0,
-                terms[BALANCE, i],
-                terms[ACCRUED, i],
-            )
-    p = np.empty((4, 6, LANES))
+    """Adds to `flows`, months × paths × `FLOWS`. A draw depends only on the loan's key, the path and the month.
+
+    Nearly every open loan is current and stays so. A path's `steady` loans, which have only a share, go together.
+    The others, each a bit of `apart`, go one by one.
+    """
+    paths, one = flows.shape[1], np.uint64(1)
+    steady, apart = np.zeros((paths, LANES)), np.zeros(paths, np.uint64)
+    states, amounts = np.empty((paths, LANES), np.uint8), np.empty((paths, LANES, 3))
+    for path in range(paths):
+        for i in range(len(keys)):
+            if terms[STATE, i] == CURRENT and terms[ACCRUED, i] == 0:
+                steady[path, i] = 1
+            else:
+                apart[path] |= one << np.uint64(i)
+                states[path, i] = int(terms[STATE, i])
+                amounts[path, i] = 1.0, terms[BALANCE, i], terms[ACCRUED, i]
+    p, streams = np.empty((4, 6, LANES)), np.zeros(LANES, np.uint64)
+    before, after, due, kept = np.empty(LANES), np.empty(LANES), np.empty(LANES), np.empty(LANES)
     first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
         _chances(chain, terms, first_due, t, p, scratch)
         for i in range(len(keys)):
-            stream, kept = _mixed(keys[i] ^ _mixed(np.uint64(t + 1))), 0
-            deferred, monthly = terms[DEFERRED, i], rate[t, i]
-            for slot in range(open_paths[i]):
-                path, state = numbers[i, slot], states[i, slot]
-                share, balance, interest = amounts[i, slot, 0], amounts[i, slot, 1], amounts[i, slot, 2]
-                bits = _mixed(stream + np.uint64(path) * np.uint64(0x9E3779B97F4A7C15))
-                draw, to = np.int64(bits >> np.uint64(11)) * 2.0**-53 - p[state, 0, i], 0
+            streams[i] = _mixed(keys[i] ^ _mixed(np.uint64(t + 1)))
+        for i in range(LANES):
+            before[i], after[i] = owed[t - 1, i] if t else terms[BALANCE, i], owed[t, i]
+            due[i], kept[i] = (before[i] - terms[DEFERRED, i]) * rate[t, i], (after[i] != 0) * (1 - partial)
+        for path in range(paths):
+            begin, left, interest, leaving = 0.0, 0.0, 0.0, np.uint64(0)
+            for i in range(LANES):
+                share = steady[path, i]
+                leaves = (share > 0) & (_draw(streams[i], path) >= p[CURRENT, CURRENT, i])
+                leaving |= np.uint64(leaves) << np.uint64(i)
+                steady[path, i] = share if leaves else share * kept[i]
+                share = 0.0 if leaves else share
+                begin += share * before[i]
+                left += share * after[i]
+                interest += share * due[i]
+            flows[t, path, BEGIN] += begin
+            flows[t, path, SCHEDULED] += begin - left
+            flows[t, path, PREPAYMENT] += left * partial
+            flows[t, path, END] += left * (1 - partial)
+            flows[t, path, INTEREST] += interest
+            waiting, apart[path] = apart[path] | leaving, 0
+            while waiting:
+                i = trailing_zeros(waiting)
+                waiting &= waiting - one
+                if leaving >> i & one:
+                    state, share, steady[path, i] = CURRENT, steady[path, i], 0
+                    balance, interest = share * before[i], 0.0
+                else:
+                    state, share = states[path, i], amounts[path, i, 0]
+                    balance, interest = amounts[path, i, 1], amounts[path, i, 2]
+                draw, to = _draw(streams[i], path) - p[state, 0, i], 0
                 while draw >= 0 and to < LIQUIDATED:
                     to += 1
                     draw -= p[state, to, i]
                 flows[t, path, BEGIN] += balance
-                interest += (balance - share * deferred) * monthly
+                interest += (balance - share * terms[DEFERRED, i]) * rate[t, i]
                 if to == LIQUIDATED:
                     flows[t, path, DEFAULTED] += balance
                     flows[t, path, LOSS] += balance * severity[t, i]
-                    continue
-                if to == CURRENT or to == PREPAID:  # noqa: SIM109  (Numba loops over a tuple.)
-                    left, early = share * owed[t, i], partial if to == CURRENT else 1.0
+                elif to == CURRENT or to == PREPAID:  # noqa: SIM109  (Numba loops over a tuple.)
+                    left, early = share * after[i], partial if to == CURRENT else 1.0
                     flows[t, path, SCHEDULED] += balance - left
                     flows[t, path, PREPAYMENT] += left * early
                     flows[t, path, INTEREST] += interest
-                    share, balance, interest = share * (1 - early), left * (1 - early), 0.0
-                    if balance == 0:
-                        continue
-                flows[t, path, END] += balance
-                numbers[i, kept], states[i, kept] = path, to
-                amounts[i, kept, 0], amounts[i, kept, 1], amounts[i, kept, 2] = share, balance, interest
-                kept += 1
-            open_paths[i] = kept
+                    flows[t, path, END] += left * (1 - early)
+                    steady[path, i] = (to == CURRENT) * share * kept[i]
+                else:
+                    flows[t, path, END] += balance
+                    apart[path] |= one << i
+                    states[path, i] = to
+                    amounts[path, i, 0], amounts[path, i, 1], amounts[path, i, 2] = share, balance, interest
