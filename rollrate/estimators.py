@@ -54,7 +54,7 @@ class Estimator(Shown):
         """Forecast from a book's cut-off, or from each row of a frame that has the model's inputs."""
         model, notes = self._fitted().model, self._notes
         if isinstance(rows, Book):
-            frame = rows._call(type(self)._view).latest()
+            frame = rows._call(type(self)._view).latest().collect()
             notes = list(dict.fromkeys([*notes, *rows._notes(*self._tables)]))
         elif isinstance(rows, pd.DataFrame):
             frame = pl.from_pandas(

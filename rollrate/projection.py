@@ -148,7 +148,7 @@ def _for_book(model: TransitionEstimator, book: Book) -> Saved:
             f"The book {book.name} is reported every {task.facts.step} months, so a monthly model cannot "
             "project it. Pass no model."
         )
-    model._check_inputs(task.latest(), blank=True)
+    model._check_inputs(task.latest().collect(), blank=True)
     if saved.cut_off > f"{task.facts.cut_off:%Y-%m}":
         note("warning", f"The model was fitted to {saved.cut_off}, so it has seen months that it projects.")
     if (fitted_to := model._fitted_to.facts.asset_class) != task.facts.asset_class:

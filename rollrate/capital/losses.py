@@ -192,7 +192,7 @@ def _capital(loans: pl.DataFrame, simulated: StratifiedLosses) -> pl.DataFrame:
 
 
 def _contributions(loans: pl.DataFrame, by: str) -> pl.DataFrame:
-    defaults = c("exposure") * c("pd")
+    defaults, names = c("exposure") * c("pd"), loans[by].unique()
     return pl.concat(
         rows.select(
             c(by).first(),
@@ -206,7 +206,7 @@ def _contributions(loans: pl.DataFrame, by: str) -> pl.DataFrame:
             correlation=c("correlation").dot("exposure") / c("exposure").sum(),
             basel=c("risk_weight").dot("exposure") / 12.5,
         )
-        for rows in (loans.filter(c(by) == name) for name in loans[by].unique())
+        for rows in (loans.filter(c(by) == name) if len(names) > 1 else loans for name in names)
     ).sort(by)
 
 

@@ -85,8 +85,10 @@ def loss_parameters(
     scored = spread([partial(work, shard) for shard in panel.shards])
     loans = pl.concat(_with_known(*each) for each in zip(scored, projected.shards, strict=True))
     parts, bases = [], {}
-    for product in loans["product"].unique().sort():
-        own = loans.filter(product=product).sort("loan_id")
+    loans, first = loans.sort("product", "loan_id"), 0
+    for count, product in loans["product"].rle().struct.unnest().rows():
+        # Slices, since a copy of a large book would double what it takes.
+        own, first = loans.slice(first, count), first + count
         lending = panel.class_of(product)
         pd, pd_basis = _default_probabilities(own, projected, settings.loss.pd)
         pd = np.where((own["state"] == "dpd90").to_numpy(), 1.0, pd)

@@ -16,7 +16,7 @@ from rollrate.cashflows.choice import (
 )
 from rollrate.cashflows.conditions import past_conditions
 from rollrate.cashflows.contracts import UsualTerms, with_contract
-from rollrate.cashflows.engine import FLOWS, Projection, project
+from rollrate.cashflows.engine import FLOWS, Course, Projection, project_each
 from rollrate.cashflows.plan import PART_PREPAYMENTS, survey
 from rollrate.cashflows.portfolio import Portfolio
 from rollrate.cashflows.severity import build_severity
@@ -222,19 +222,16 @@ def _forecasts(shard: Shard, plan: _Plan) -> list[dict[str, Projection]]:
     moves = index_moves(portfolio.market, BASELINE, portfolio.month, settings.projection)
     for (product,), loans in portfolio.described(shard).partition_by("product", as_dict=True).items():
         own = plan.products[product]
-        run = partial(
-            project,
-            with_contract(loans, own.usual),
-            partial=own.partial,
-            moves=moves,
-            horizon=plan.months,
-            paths=plan.paths,
-            severity=own.severity,
-            seed=settings.seed,
-        )
-        found.append(
-            {name: run(own.transitions[name], market).totals() for name, market in plan.markets.items()}
-        )
+        loans = with_contract(loans, own.usual)
+        courses = {
+            name: Course(loans, market, own.severity, moves, plan.paths)
+            for name, market in plan.markets.items()
+        }
+        run = partial(project_each, partial=own.partial, horizon=plan.months, seed=settings.seed)
+        results = run([courses["forecast"], courses["hindsight"]], own.transitions["forecast"])
+        if "matrix" in courses:
+            results += run([courses["matrix"]], own.transitions["matrix"])
+        found.append({name: result.totals() for name, result in zip(courses, results, strict=True)})
     return found
 
 

@@ -13,8 +13,8 @@ from rollrate.basis import Basis, assumed_names, merged
 from rollrate.cashflows import tables
 from rollrate.cashflows.cautions import check_effect, check_ranges, measures_behind, product_bases, tally
 from rollrate.cashflows.contracts import with_contract
-from rollrate.cashflows.engine import FLOWS, Projection, project
-from rollrate.cashflows.origination_pd import origination_pds
+from rollrate.cashflows.engine import FLOWS, Course, Projection, project_each
+from rollrate.cashflows.first_reported import as_first_reported
 from rollrate.cashflows.plan import CONVERSION, PART_PREPAYMENTS, Plan, ProductPlan
 from rollrate.cashflows.recoveries import with_recoveries
 from rollrate.macro.indexes import index_moves
@@ -116,36 +116,42 @@ def _project_product(loans: pl.DataFrame, own: ProductPlan, plan: Plan) -> Part:
     settings, usual, portfolio = plan.settings.projection, plan.scenarios["baseline"], plan.portfolio
     lines, loans = _undrawn(loans, own), with_contract(loans, own.usual)
     inputs = (*own.transitions.design.inputs, *own.severity.design.inputs)
-    results: dict[str, Projection] = {}
-    undrawn: dict[str, pl.DataFrame] = {}
-    for name, scenario in plan.scenarios.items():
-        resets_differ = loans["floats"].any() and scenario.moves_indexes_unlike(usual)
-        if (
-            name != "baseline"
-            and not resets_differ
-            and not measures_behind(scenario.differs_in(usual), inputs)
-        ):
-            results[name], undrawn[name] = results["baseline"], undrawn["baseline"]
-            continue
-        progress(name)
-        run = partial(
-            project,
-            transitions=own.transitions,
-            market=apply_scenario(portfolio.market, scenario, portfolio.month, settings),
-            severity=own.severity,
-            moves=index_moves(portfolio.market, scenario, portfolio.month, settings),
-            partial=own.value(PART_PREPAYMENTS),
+    resets = loans["floats"].any()
+    courses = {
+        name: Course(
+            loans,
+            apply_scenario(portfolio.market, scenario, portfolio.month, settings),
+            own.severity,
+            index_moves(portfolio.market, scenario, portfolio.month, settings),
+            settings.paths,
         )
-        results[name] = run(loans, paths=settings.paths, seed=plan.settings.seed)
-        undrawn[name] = (
-            _commitments(lines, run(lines).loans, own) if len(lines) else tables.COMMITMENTS.empty()
-        )
+        for name, scenario in plan.scenarios.items()
+        if name == "baseline"
+        or (resets and scenario.moves_indexes_unlike(usual))
+        or measures_behind(scenario.differs_in(usual), inputs)
+    }
+    run = partial(
+        project_each,
+        transitions=own.transitions,
+        partial=own.value(PART_PREPAYMENTS),
+        seed=plan.settings.seed,
+    )
+    progress(f"{len(loans):,} loans")
+    *results, first = run([*courses.values(), Course(as_first_reported(loans), None)])
+    undrawn = [tables.COMMITMENTS.empty()] * len(courses)
+    if len(lines):
+        drawn = run([course._replace(loans=lines, paths=0) for course in courses.values()])
+        undrawn = [_commitments(lines, each.loans, own) for each in drawn]
+    # A scenario that changes nothing for these loans has the baseline's results.
+    places = {name: list(courses).index(name if name in courses else "baseline") for name in plan.scenarios}
     return Part(
-        results,
-        loans.select("state", "balance", "product").hstack(origination_pds(loans, own)),
+        {name: results[place] for name, place in places.items()},
+        loans.select("state", "balance", "product").hstack(
+            first.loans.select(reference_pd="pd_12m", reference_pd_lifetime="pd_lifetime")
+        ),
         pl.concat(
-            rows.with_columns(scenario=pl.lit(name)).select(tables.COMMITMENTS.schema.keys())
-            for name, rows in undrawn.items()
+            undrawn[place].with_columns(scenario=pl.lit(name)).select(tables.COMMITMENTS.schema.keys())
+            for name, place in places.items()
         ),
         tally(loans),
     )

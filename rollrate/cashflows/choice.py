@@ -120,7 +120,8 @@ def transitions_of(model: Model | None, source: str, evidence: Evidence) -> Tran
         )
         source = own + (f", applied every {step} months" if step > 1 else "")
         return _marked(from_model(matrix, source, step), evidence)
-    doubted = {state: reason for state in _MISSED if (reason := _doubt(model, state, evidence))}
+    reading = _reading_arrears(from_model(model, ""), evidence.sample, evidence.market)
+    doubted = {state: reason for state in _MISSED if (reason := _doubt(state, reading, evidence))}
     for reason in dict.fromkeys(doubted.values()):
         states = " and ".join(LIVE[state] for state, each in doubted.items() if each == reason)
         source += f", with the {name}'s matrix from {states} because {reason}"
@@ -130,14 +131,14 @@ def transitions_of(model: Model | None, source: str, evidence: Evidence) -> Tran
     )
 
 
-def _doubt(model: Model, state: int, evidence: Evidence) -> str | None:
+def _doubt(state: int, reading: list[int], evidence: Evidence) -> str | None:
     """Why the model's moves from a late state cannot be relied on, if they cannot."""
     moves = evidence.counts[state]
     if evidence.facts.reconstructed:
         return "late states are rebuilt from outcomes"
     if moves.sum() < evidence.settings.models.min_events or not moves[WORSE[state] > 0].any():
         return "too few moves were seen"
-    if _reads_arrears(from_model(model, ""), state, evidence.sample, evidence.market):
+    if state in reading:
         return "the model reads missed payments from the balance"
     return None
 
@@ -164,12 +165,17 @@ def _marked(transitions: TransitionModel, evidence: Evidence) -> TransitionModel
     return replace(transitions, bases=bases)
 
 
-def _reads_arrears(transitions: TransitionModel, state: int, loans: pl.DataFrame, market: Market) -> bool:
-    """Whether a move depends on how far the balance lags its schedule, which projected inputs cannot show.
+def _reading_arrears(transitions: TransitionModel, loans: pl.DataFrame, market: Market) -> list[int]:
+    """The states whose moves depend on how far the balance lags its schedule, which projected inputs cannot show.
 
     Where loans are charged off after a set time, a model can learn that time from the balance alone. It would
     then never liquidate a projected loan.
     """
-    lagging = derive(loans.with_columns(c("balance") + _MISSED[state] * c("principal")), market)
-    means = np.array([transitions.first_chances(rows)[:, state].mean(axis=0) for rows in (loans, lagging)])
-    return bool(np.any(np.ptp(means, axis=0) > _MOST_SHIFT * means.max(axis=0) + _RARE_MOVE))
+    lags = (loans.with_columns(c("balance") + missed * c("principal")) for missed in (0, *_MISSED.values()))
+    chances = transitions.first_chances(derive(pl.concat(lags), market))
+    usual, *lagging = chances.reshape(-1, len(loans), *chances.shape[1:]).mean(axis=1)
+    return [
+        state
+        for state, means in zip(_MISSED, lagging, strict=True)
+        if np.any((np.abs(means - usual) > _MOST_SHIFT * np.maximum(means, usual) + _RARE_MOVE)[state])
+    ]

@@ -13,7 +13,7 @@ from rollrate.models.learning.design import Matrix
 
 RAMP, BAND, MISSING = range(3)
 # Rows that are worked on together: few enough for the processor's nearest cache.
-_CHUNK = 4 * LANES
+_CHUNK, _LANES = 4 * LANES, np.uint64(LANES)
 # The head has so few bits that its multiples are exact.
 _LOG_2, _LOG_2_HEAD = math.log(2), 355 / 512
 _SERIES = tuple(np.float32(1 / math.factorial(power)) for power in reversed(range(8)))
@@ -50,12 +50,12 @@ def _ranked(bits: np.int32) -> np.int32:
     return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
 
 
-@vectorised
-def _span(x: Matrix) -> tuple[np.float32, np.float32]:
-    """The least and greatest; both NaN if any is. Integers are compared, since that is done several at a time."""
-    least = most = _ranked(np.float32(x[0]).view(np.int32))
-    for i in range(len(x)):
-        rank = _ranked(np.float32(x[i]).view(np.int32))
+@inlined
+def _span(values: Matrix, k: int, first: np.uint64, count: np.uint64) -> tuple[np.float32, np.float32]:
+    """The least and greatest in a chunk of input k; both NaN if any is. Integers are compared, several at a time."""
+    least = most = _ranked(np.float32(values[k, first]).view(np.int32))
+    for i in range(count):
+        rank = _ranked(np.float32(values[k, first + i]).view(np.int32))
         least, most = min(least, rank), max(most, rank)
     low, high = np.int32(_ranked(least)).view(np.float32), np.int32(_ranked(most)).view(np.float32)
     return (low, high) if low <= high else (np.float32(np.nan), np.float32(np.nan))
@@ -79,40 +79,78 @@ def add_terms(
     `values` is inputs × rows. A row of `terms` is an input and a form, and one of `limits` is low, high and fill.
     """
     outputs, rows = scores.shape
-    column, sums = np.zeros(_CHUNK, np.float32), np.empty((outputs, _CHUNK), np.float32)
+    # The terms that vary within a chunk, and after them a row of zeros.
+    columns, varying = np.zeros((len(terms) + 1, _CHUNK), np.float32), np.empty(len(terms), np.uint64)
+    used, by = np.empty(len(terms) + 4, np.uint64), np.empty(len(terms) + 4, np.float32)
     shift, least, most = np.empty(outputs, np.float32), np.float32(0), np.float32(0)
-    starts = np.empty_like(sums)
-    for m in range(outputs):
-        for i in range(_CHUNK):
-            starts[m, i] = start[m, i % LANES]
-    for first in range(0, rows, _CHUNK):
-        count = min(_CHUNK, rows - first)
+    for chunk in range(0, rows, _CHUNK):
+        first, count, found = np.uint64(chunk), np.uint64(min(_CHUNK, rows - chunk)), 0
         for m in range(outputs):
             shift[m] = 0
-            for i in range(count):
-                sums[m, i] = starts[m, i]
         for j in range(len(terms)):
             k, form, low, high, fill = terms[j, 0], terms[j, 1], limits[j, 0], limits[j, 1], limits[j, 2]
             if j == 0 or k != terms[j - 1, 0]:
-                least, most = _span(values[k, first : first + count])
+                least, most = _span(values, k, first, count)
             # Most of a spline's ramps are at one end for all of these rows, and only shift the scores.
             if most < low or least >= high or (form == MISSING and least == least):
                 level = _term(form, least, low, high, fill)
-                for m in range(outputs):
-                    shift[m] += weights[j, m] * level
+                if level != 0:
+                    for m in range(outputs):
+                        shift[m] += weights[j, m] * level
                 continue
-            x = values[k, first : first + count]
             for i in range(count):
-                column[i] = _term(form, x[i], low, high, fill)
-            for m in range(outputs):
-                weight = weights[j, m]
-                if weight != 0:
-                    for i in range(count):
-                        sums[m, i] += weight * column[i]
+                columns[found, i] = _term(form, values[k, first + i], low, high, fill)
+            varying[found] = j
+            found += 1
         for m in range(outputs):
-            out, by = scores[m, first : first + count], shift[m]
-            for i in range(count):
-                out[i] = sums[m, i] + by
+            taken, added = 0, shift[m]
+            for place in range(found):
+                used[taken], by[taken] = place, weights[varying[place], m]
+                taken += by[taken] != 0
+            for place in range(taken, taken + 4):
+                used[place], by[place] = len(terms), 0
+            for month in range(count // _LANES):
+                for i in range(_LANES):
+                    scores[m, first + month * _LANES + i] = start[m, i] + added
+            # Four at a time, since adding to the scores costs more than reading a term.
+            for n in range(0, taken, 4):
+                a, b, c, d = used[n], used[n + 1], used[n + 2], used[n + 3]
+                w, x, y, z = by[n], by[n + 1], by[n + 2], by[n + 3]
+                for i in range(count):
+                    scores[m, first + i] += (
+                        w * columns[a, i] + x * columns[b, i] + y * columns[c, i] + z * columns[d, i]
+                    )
+
+
+@vectorised
+def rectify(x: Matrix, shift: Matrix, slope: np.float32) -> Matrix:
+    """A leaky rectifier of `x`, units × rows, plus each unit's `shift`."""
+    found = np.empty_like(x)
+    for unit in range(len(x)):
+        by = shift[unit]
+        for i in range(x.shape[1]):
+            value = x[unit, i] + by
+            found[unit, i] = value if value > 0 else slope * value
+    return found
+
+
+@vectorised
+def add_to_base(scores: Matrix, offsets: Matrix, rows: Integers, base: Matrix) -> None:
+    """Adds to `scores`, states × outcomes × rows, the `offsets` and any of the base's `rows`. The highest becomes 0."""
+    top = np.empty(scores.shape[2], np.float32)
+    for state in range(len(scores)):
+        top[:] = -np.inf
+        for to in range(scores.shape[1]):
+            own, by, row = scores[state, to], offsets[state, to], rows[state, to]
+            if row >= 0:
+                for i in range(len(top)):
+                    own[i] += base[row, i]
+            for i in range(len(top)):
+                own[i] += by
+                top[i] = own[i] if own[i] > top[i] else top[i]
+        for to in range(scores.shape[1]):
+            for i in range(len(top)):
+                scores[state, to, i] -= top[i]
 
 
 @partial(compiled, fastmath={"contract"})

@@ -28,6 +28,8 @@ class Batch:
     """Each loan's row in the portfolio."""
     values: Matrix
     """The inputs that move, as inputs × months × loans."""
+    known: dict[Any, Any]
+    """What models have worked out for the same loans on other courses."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,7 +90,13 @@ class Covariates:
         base, slope = np.where(counts, covariate.base, _OFF), np.where(counts, covariate.slope, 0)
         return covariate._replace(base=base, slope=slope)
 
-    def batch(self, places: Integers, balance: Matrix, rate: Floats | None = None) -> Batch:
+    def batch(
+        self,
+        places: Integers,
+        balance: Matrix,
+        rate: Floats | None = None,
+        known: dict[Any, Any] | None = None,
+    ) -> Batch:
         """`balance` is months × loans, and so is the monthly `rate`, for loans that may reset."""
         from rollrate.cashflows.covariate_kernels import fill_covariates
 
@@ -98,7 +106,7 @@ class Covariates:
         )
         if rate is not None:
             values[self._following] += 12 * (rate - rate[0])
-        return Batch(places, values)
+        return Batch(places, values, {} if known is None else known)
 
     def values(self, batch: Batch, name: str) -> Matrix:
         """A numeric input, as months × loans."""
@@ -106,13 +114,17 @@ class Covariates:
             return batch.values[self._slots[name, None]]
         return np.broadcast_to(numbers(self.loans[batch.places], name).astype(np.float32), batch.shape)
 
+    def moving(self, design: Design) -> NDArray[np.bool_]:
+        """Whether each of its terms changes from month to month."""
+        return np.array([(term.field, term.when) in self._slots for term in design.terms], bool)
+
     def linear(
         self, design: Design, weights: NDArray[Any], intercepts: Any = 0.0
     ) -> Callable[[Batch], Matrix]:
         """Gives a batch's `design.matrix(rows) @ weights + intercepts`, as outputs × rows."""
         from rollrate.cashflows.covariate_kernels import add_terms
 
-        moves = np.array([(term.field, term.when) in self._slots for term in design.terms], bool)
+        moves = self.moving(design)
         moving = design.keep(np.flatnonzero(moves)).terms
         scaled = weights[moves] / np.array([term.scale for term in moving])[:, None]
         still = design.keep(np.flatnonzero(~moves)).matrix(self.loans) @ weights[~moves].astype(np.float32)

@@ -1,14 +1,14 @@
 """Project a portfolio, a batch of loans at a time, so that memory does not grow with its months."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from rollrate.basis import Basis
 from rollrate.cashflows.contracts import LANES, RUN_ON_MONTHS, TERMS, Integers
@@ -93,6 +93,16 @@ def _added(one: Floats, other: Floats) -> Floats:
     return np.concatenate([longer[: len(shorter)] + shorter, longer[len(shorter) :]])
 
 
+class Course(NamedTuple):
+    """One way in which things may go for some loans. The fields are as `project` describes them."""
+
+    loans: pl.DataFrame
+    market: Market | Covariates | None
+    severity: Severity = _NO_LOSS
+    moves: Floats | None = None
+    paths: int = 0
+
+
 def project(
     loans: pl.DataFrame,
     transitions: TransitionModel,
@@ -113,77 +123,117 @@ def project(
     `moves` comes from `index_moves`; without it, no rate resets.
     The result does not depend on `threads`, which defaults to the cores available.
     """
-    from rollrate.cashflows.flow_kernels import expect, simulate
-    from rollrate.cashflows.schedule_kernel import amortise, recast
+    course = Course(loans, market, severity, moves, paths)
+    return project_each([course], transitions, partial, horizon, seed, threads)[0]
+
+
+def project_each(
+    courses: Sequence[Course],
+    transitions: TransitionModel,
+    partial: float = 0.0,
+    horizon: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> list[Projection]:
+    """Project the same loans on several courses. A network is run once for all that give it the same inputs."""
     from rollrate.compiled import default_threads
 
-    terms, keys = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T, loans["loan_id"].hash(seed).to_numpy()
-    due = loans["due"].to_numpy()
-    planned = loans.with_columns(reset_in=pl.when(moves is not None).then("reset_in"))
-    recasts = planned.select(pl.coalesce("reset_in", "amortises_in").is_not_null()).to_series().to_numpy()
-    resets = planned.select(c(RESETS).cast(pl.Float64)).to_numpy().T if recasts.any() else np.empty((0, 0))
-    indexes = np.zeros((1, 1)) if moves is None else moves
-    lengths = np.clip(due + RUN_ON_MONTHS, 1, horizon)
-    length, ranges = horizon or int(lengths.max()), _market_ranges(transitions, severity)
-    results = np.zeros((len(RISKS), len(loans)))
-    workings: list[Workings] = []
-
-    def run(group: Integers) -> list[Floats]:
-        expected, simulated = np.zeros((length, len(FLOWS))), np.zeros((length, paths, len(FLOWS)))
-        outside = np.zeros(len(ranges) + 1)
+    def project_group(group: Integers) -> list[list[Floats]]:
+        totals = [run.no_totals() for run in runs]
         for own in _cut(group, LANES):
-            # A short batch is filled with loans that owe nothing.
-            places, batch_terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
-            batch_terms[:, : len(own)] = terms[:, own]
-            rate, owed, seen = amortise(batch_terms, lengths[own].max(), float(partial))
-            if changing := recasts[own].any():
-                recast(batch_terms, resets[:, own].copy(), indexes, float(partial), rate, owed, seen)
-            batch = covariates.batch(places, seen, rate if changing else None)
-            chances = odds(batch)
-            chain = (
-                transitions.fixed,
-                transitions.rows,
-                chances.reshape(len(chances), *batch.shape),
-                transitions.step,
-            )
-            arguments = (
-                batch_terms,
-                rate,
-                owed,
-                severity.at(scores(batch)[0]).reshape(batch.shape),
-                chain,
-                float(partial),
-            )
-            results[:, own] = expect(*arguments, expected)[:, : len(own)]
-            if len(loans) == 1:
-                workings.append(Workings(*arguments))
-            if paths:
-                simulate(*arguments, keys[own], simulated)
-            if ranges:
-                outside += _outside(covariates, batch, batch_terms, ranges)
-        return [expected, simulated, outside]
+            known: dict[Any, Any] = {}
+            for run, total in zip(runs, totals, strict=True):
+                run.add(own, known, *total)
+        return totals
 
     with one_thread():
-        covariates = (
-            market
-            if isinstance(market, Covariates)
-            else covariates_for(loans, transitions, severity, market, length)
-        )
-        odds, scores = (
-            transitions.odds(covariates),
-            covariates.linear(severity.design, severity.coefficients[:, None]),
-        )
+        runs = [_Run(course, transitions, float(partial), horizon, seed) for course in courses]
+        sums = [run.no_totals() for run in runs]
         pool = ThreadPoolExecutor(threads or default_threads())
         try:
-            # Loans that end at about the same time go together. Groups are added in order, whoever ran them.
-            totals = pool.map(run, _cut(np.argsort(due, kind="stable"), _GROUP))
-            expected, simulated, outside = reduce(lambda one, other: list(map(np.add, one, other)), totals)
+            # Groups are added in order, whoever ran them.
+            for totals in pool.map(project_group, _cut(_alike_together(courses[0].loans), _GROUP)):
+                sums = [list(map(np.add, *pair)) for pair in zip(sums, totals, strict=True)]
         finally:
             pool.shutdown(cancel_futures=True)
-    risks = pl.DataFrame({"loan_id": loans["loan_id"]} | dict(zip(RISKS, results, strict=True)))
-    risks = risks.with_columns(c("pd_12m", "pd_lifetime").clip(0, 1))
-    beyond = dict(zip(ranges, outside[1:].tolist(), strict=True))
-    return Projection(loans["month"][0], expected, simulated, risks, outside[0], beyond, *workings)
+    return [run.result(*total) for run, total in zip(runs, sums, strict=True)]
+
+
+def _alike_together(loans: pl.DataFrame) -> Integers:
+    """A batch is quickest if its loans end at about the same time, and their inputs are alike on every course."""
+    changed = pl.any_horizontal(cs.by_name("floats", "modified", require_all=False)).fill_null(False)
+    keys = loans.select(
+        changed.alias("changed"), "due", cs.by_name("region", require_all=False), "monthly_rate"
+    )
+    return keys.with_row_index().sort(*keys.columns, "index")["index"].to_numpy().astype(np.int64)
+
+
+class _Run:
+    """One course, laid out for the kernels. It keeps each loan's results."""
+
+    def __init__(
+        self, course: Course, transitions: TransitionModel, partial: float, horizon: int | None, seed: int
+    ) -> None:
+        loans, market, severity, moves, _ = self.course = course
+        self.transitions, self.partial = transitions, partial
+        self.terms = loans.select(c(TERMS).cast(pl.Float64)).to_numpy().T
+        self.keys = loans["loan_id"].hash(seed).to_numpy()
+        planned = loans.with_columns(reset_in=pl.when(moves is not None).then("reset_in"))
+        self.recasts = planned.select(pl.coalesce("reset_in", "amortises_in").is_not_null()).to_numpy()[:, 0]
+        resets = planned if self.recasts.any() else planned.clear()
+        self.resets = resets.select(c(RESETS).cast(pl.Float64)).to_numpy().T
+        self.lengths = np.clip(loans["due"].to_numpy() + RUN_ON_MONTHS, 1, horizon)
+        self.length, self.ranges = horizon or int(self.lengths.max()), _market_ranges(transitions, severity)
+        self.covariates = (
+            market
+            if isinstance(market, Covariates)
+            else covariates_for(loans, transitions, severity, market, self.length)
+        )
+        self.odds = transitions.odds(self.covariates)
+        self.scores = self.covariates.linear(severity.design, severity.coefficients[:, None])
+        self.risks = np.zeros((len(RISKS), len(loans)))
+        self.workings: Workings | None = None
+
+    def no_totals(self) -> list[Floats]:
+        """Zeros for `add` to add to."""
+        simulated = np.zeros((self.length, self.course.paths, len(FLOWS)))
+        return [np.zeros((self.length, len(FLOWS))), simulated, np.zeros(len(self.ranges) + 1)]
+
+    def add(
+        self, own: Integers, known: dict[Any, Any], expected: Floats, simulated: Floats, outside: Floats
+    ) -> None:
+        """Project the batch of loans in these places."""
+        from rollrate.cashflows.flow_kernels import expect, simulate
+        from rollrate.cashflows.schedule_kernel import amortise, recast
+
+        (loans, _, severity, moves, paths), model, partial = self.course, self.transitions, self.partial
+        # A short batch is filled with loans that owe nothing.
+        places, terms = own[np.arange(LANES) % len(own)], np.zeros((len(TERMS), LANES))
+        terms[:, : len(own)] = self.terms[:, own]
+        rate, owed, seen = amortise(terms, self.lengths[own].max(), partial)
+        if changing := self.recasts[own].any():
+            indexes = np.zeros((1, 1)) if moves is None else moves
+            recast(terms, self.resets[:, own].copy(), indexes, partial, rate, owed, seen)
+        batch = self.covariates.batch(places, seen, rate if changing else None, known)
+        odds = self.odds(batch)
+        chain = (model.fixed, model.rows, odds.reshape(len(odds), *batch.shape), model.step)
+        given = Workings(
+            terms, rate, owed, severity.at(self.scores(batch)[0]).reshape(batch.shape), chain, partial
+        )
+        self.risks[:, own] = expect(*given, expected)[:, : len(own)]
+        if len(loans) == 1:
+            self.workings = given
+        if paths:
+            simulate(*given, self.keys[own], simulated)
+        if self.ranges:
+            outside += _outside(self.covariates, batch, terms, self.ranges)
+
+    def result(self, expected: Floats, simulated: Floats, outside: Floats) -> Projection:
+        loans = self.course.loans
+        risks = pl.DataFrame({"loan_id": loans["loan_id"]} | dict(zip(RISKS, self.risks, strict=True)))
+        risks = risks.with_columns(c("pd_12m", "pd_lifetime").clip(0, 1))
+        beyond = dict(zip(self.ranges, outside[1:].tolist(), strict=True))
+        return Projection(loans["month"][0], expected, simulated, risks, outside[0], beyond, self.workings)
 
 
 def covariates_for(

@@ -29,7 +29,7 @@ OVERDUE_MONTHS = 3
 """Principal that is this long past its maturity is in default, whatever the tape says."""
 
 _SAMPLED_LOANS = 2_000
-_LOANS_AT_ONCE = 2_000
+_ROWS_AT_ONCE = 250_000
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,7 @@ class Portfolio:
 
     def some(self, panel: Panel, ids: pl.Series) -> pl.DataFrame:
         """The same for the loans with these ids."""
-        wanted = c("loan_id").is_in(ids.implode())
-        parts = (self.describe(shard, self.listed(shard).filter(wanted).collect()) for shard in panel.shards)
-        return pl.concat(parts, how="vertical_relaxed").sort("loan_id")
+        return self.described(panel.only(ids))
 
     def _open(self, shard: Shard) -> pl.LazyFrame:
         loans = shard.loans
@@ -108,16 +106,13 @@ class Portfolio:
     def describe(self, shard: Shard, loans: pl.DataFrame) -> pl.DataFrame:
         """As `described`, for any loans with the columns of `listed`."""
         wanted = c("loan_id").is_in(loans["loan_id"].implode())
-        rows, known = (
-            shard.rows.filter(wanted, c("month") <= self.month).collect(),
-            shard.terms.filter(wanted).collect(),
-        )
-        # A history is far wider once it has its terms, so it is worked on a few loans at a time.
-        pieces = rows.with_columns(piece=c("loan_id").rle_id() // _LOANS_AT_ONCE).partition_by(
-            "piece", include_key=False
-        )
+        rows = shard.rows.filter(wanted, c("month") <= self.month).collect()
+        records, known = (table.filter(wanted).collect().lazy() for table in (shard.loans, shard.terms))
+        # A history is far wider once it has its terms, so it is worked on some whole loans at a time.
+        start = pl.when(c("loan_id").is_first_distinct()).then(pl.int_range(pl.len())).forward_fill()
+        pieces = rows.with_columns(piece=start // _ROWS_AT_ONCE).partition_by("piece", include_key=False)
         latest = pl.concat(
-            self._latest(loan_months(Shard(p.lazy(), shard.loans, known.lazy()))) for p in pieces or [rows]
+            self._latest(loan_months(Shard(p.lazy(), records, known))) for p in pieces or [rows]
         )
         latest = latest.join(loans, on="loan_id").sort("loan_id")
         if not self.past:

@@ -57,9 +57,14 @@ class Horizon:
 
     def evaluate(self, feature: Feature, loans: pl.DataFrame, months: int) -> Floats:
         """The feature's own expression for a few loans, as months × loans."""
-        rows = self.dates[:months].join(loans.drop("month"), how="cross", maintain_order="left_right")
-        economy = Economy(rows, self.market or Market({}, None))
-        return _floats(rows.with_columns(feature.on(economy))[feature.name]).reshape(months, -1)
+        dates = self.dates[:months]
+        places = np.tile(np.arange(len(loans)), len(dates))
+        rows = loans.select("region", "origination_month", "valuation_month", "first_month")[places]
+        rows = rows.with_columns(dates["month"].gather(np.repeat(np.arange(len(dates)), len(loans))))
+        value = feature.on(Economy(rows, self.market or Market({}, None)))
+        read = set(value.meta.root_names()) - {"month"} if isinstance(value, pl.Expr) else set()
+        rows = rows.with_columns(loans[name].gather(places) for name in read if name in loans.columns)
+        return _floats(rows.with_columns(value)[feature.name]).reshape(months, -1)
 
 
 Rule = Callable[[Feature, Horizon], CovariatePath | None]

@@ -104,9 +104,21 @@ class Lookup:
                 grids[rank, code, :-1] = values
         return grids
 
+    def _places(self, months: pl.Series) -> NDArray[np.int64]:
+        """Where each row's region and month are in a flattened grid."""
+        index, width = months.fill_null(END).to_numpy() - START, END - START + 1
+        return self.codes * width + np.where((index >= 0) & (index < width), index, width - 1)
+
     def _at(self, grid: Floats, months: pl.Series) -> Floats:
-        index = months.fill_null(END).to_numpy() - START
-        return grid[self.codes, np.where((index >= 0) & (index < END - START), index, -1)]
+        return grid.take(self._places(months))
+
+    def _between(self, measure: str, then: pl.Series, now: pl.Series, compare: np.ufunc) -> pl.Series:
+        """From the first series that knows both months."""
+        before, after, found = self._places(then), self._places(now), np.full(len(now), np.nan)
+        for grid in self._grids(measure):
+            if not np.isnan(grid).all() and (unknown := np.isnan(found)).any():
+                np.copyto(found, compare(grid.take(after), grid.take(before)), where=unknown)
+        return _series(found)
 
     def level(self, measure: str, months: pl.Series) -> pl.Series:
         """The regional value, or else the national one, in the months with these numbers."""
@@ -114,15 +126,11 @@ class Lookup:
 
     def ratio(self, measure: str, then: pl.Series, now: pl.Series) -> pl.Series:
         """Now over then, both from one series."""
-        return _series(
-            _first_known(*(self._at(grid, now) / self._at(grid, then) for grid in self._grids(measure)))
-        )
+        return self._between(measure, then, now, np.divide)
 
     def change(self, measure: str, then: pl.Series, now: pl.Series) -> pl.Series:
         """Now less then, both from one series."""
-        return _series(
-            _first_known(*(self._at(grid, now) - self._at(grid, then) for grid in self._grids(measure)))
-        )
+        return self._between(measure, then, now, np.subtract)
 
     def mean(self, measure: str, after: pl.Series, until: pl.Series) -> pl.Series:
         """The mean of the values known in a run of months."""

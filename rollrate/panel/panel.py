@@ -73,6 +73,12 @@ class Panel:
         wanted = pl.col("loan_id").is_in(ids.unique().implode())
         return gathered(shard.loans.filter(wanted).select("loan_id", *columns) for shard in self.shards)
 
+    def only(self, ids: pl.Series) -> Shard:
+        """A few loans, from whichever shards they are in, as one shard in memory."""
+        wanted = pl.col("loan_id").is_in(ids.implode())
+        tables = (gathered(part.filter(wanted) for part in parts) for parts in zip(*self.shards, strict=True))
+        return Shard(*(table.sort("loan_id", maintain_order=True).lazy() for table in tables))
+
     def each_shard(self) -> Iterator["Panel"]:
         return (replace(self, shards=[shard]) for shard in self.shards)
 

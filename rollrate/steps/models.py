@@ -188,7 +188,7 @@ def pool_forecasts(
     if training is None or champion is None:
         raise TooLittleData("there is no prepayment model")
     models = training.models | ({} if training.holds(champion.model) else {"champion": champion.model})
-    warn_of_unseen_inputs(champion.model, task.latest())
+    warn_of_unseen_inputs(champion.model, task.latest().collect())
     yield from (
         {"pool_forecasts": rows} for rows in forecast_pools(task, models, training.out_of_time, training.cut)
     )

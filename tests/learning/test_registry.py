@@ -149,7 +149,7 @@ def test_a_better_but_miscalibrated_challenger_is_refused(mortgages):
 
 def test_pyfunc_in_a_new_process_gives_the_same_predictions(run, mortgages, empty_home, tmp_path):
     run(TwelveMonthTask.fitters)
-    champion, rows = run.trained.champion, given(mortgages, "twelve_month_task").latest()
+    champion, rows = run.trained.champion, given(mortgages, "twelve_month_task").latest().collect()
     rows.write_parquet(tmp_path / "rows.parquet")
     script = (
         "import sys, duckdb, mlflow; mlflow.set_tracking_uri(sys.argv[1]);"

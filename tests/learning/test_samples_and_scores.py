@@ -106,9 +106,9 @@ def test_jeffreys_and_stability_by_hand():
 
 def test_drift_is_found_where_it_is_planted(made_up):
     split, fresh = made_up()
-    drift = input_drift(split.train, fresh.with_columns(c("score") - 40), ["score", "purpose"], 0.25)
+    drift = input_drift(split.train, fresh.lazy().with_columns(c("score") - 40), ["score", "purpose"], 0.25)
     assert dict(drift.select("field", "drifted").rows()) == {"score": True, "purpose": False}
-    assert not input_drift(split.train, fresh.head(12), ["score"], 0.25)["drifted"].any()
+    assert not input_drift(split.train, fresh.lazy().head(12), ["score"], 0.25)["drifted"].any()
 
 
 def test_a_design_is_learnt_from_training_rows_alone():

@@ -183,7 +183,10 @@ def test_pyfunc_in_a_new_process_gives_the_published_forecasts(large, tmp_path):
 
 
 def test_a_forecast_from_unseen_inputs_is_qualified(large):
-    model, latest = given(large, "prepayment_champion").model, given(large, "prepayment_task").latest()
+    model, latest = (
+        given(large, "prepayment_champion").model,
+        given(large, "prepayment_task").latest().collect(),
+    )
     for incentive, fault in ((0.2, "incentive is outside the range"), (None, "incentive is blank")):
         with collect_notes() as notes:
             warn_of_unseen_inputs(model, latest.with_columns(incentive=pl.lit(incentive, pl.Float64)))

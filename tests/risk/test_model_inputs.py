@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 
+from rollrate.cashflows import covariate_kernels
 from rollrate.cashflows.covariate_kernels import exponentiate
 from rollrate.cashflows.covariates import covariate_paths
-from rollrate.cashflows.engine import project
-from rollrate.cashflows.transition_models import from_models
+from rollrate.cashflows.engine import Course, project, project_each
+from rollrate.cashflows.transition_models import from_model, from_models
 from rollrate.features.build import derive
 from rollrate.features.paths import Horizon
 from rollrate.macro.scenario import BASELINE, apply_scenario, place_of, shocked
@@ -124,10 +125,13 @@ def random_network(loans):
     )
 
 
-@pytest.mark.parametrize("kind", ["logit", "network"])
+@pytest.mark.parametrize("kind", ["logit", "network", "correction", "dropped correction"])
 def test_the_projection_uses_the_models_own_predictions(demo, loans, market, kind):
     demo["severity"]
     model = given(demo, "monthly_champion").model if kind == "logit" else random_network(loans)
+    if "correction" in kind:
+        base = given(demo, "monthly_champion").model
+        model = model.model_copy(update={"base": base, "temperature": 7e8 if "dropped" in kind else 1.3})
     severity, counts = given(demo, "severity_model"), np.arange(24).reshape(4, 6)
     transitions = from_models(
         [(model, [0, 1, 3]), (Rates(outcomes=CHAIN, table=counts / counts.sum(axis=1, keepdims=True)), [2])],
@@ -148,6 +152,18 @@ def test_the_projection_uses_the_models_own_predictions(demo, loans, market, kin
     assert result.flows.select("prepaid", "defaulted", "loss").to_numpy() == pytest.approx(
         np.array(expected), rel=1e-4
     )
+
+
+def test_a_network_is_run_again_only_for_a_course_that_changes_its_inputs(loans, market, monkeypatch):
+    transitions, rectify, calls = from_model(random_network(loans), ""), covariate_kernels.rectify, []
+    monkeypatch.setattr(covariate_kernels, "rectify", lambda *given: calls.append(1) or rectify(*given))
+    riskier = loans.with_columns(c("score") - 50)
+    courses = [Course(loans, market), Course(loans, None), Course(riskier, market), Course(loans, market)]
+    together, shared = project_each(courses, transitions, horizon=MONTHS), len(calls)
+    alone = [project(each.loans, transitions, each.market, horizon=MONTHS) for each in courses]
+    assert all(np.array_equal(a.expected, b.expected) for a, b in zip(together, alone, strict=True))
+    assert len({result.expected.sum() for result in together}) == 3
+    assert shared / 3 == (len(calls) - shared) / 4
 
 
 def test_the_fast_exponential_is_as_exact_as_single_precision():

@@ -10,17 +10,17 @@ from rollrate.models.learning.measures import stability_index
 from rollrate.tables import EXTRA
 
 
-def input_drift(trained: pl.DataFrame, latest: pl.DataFrame, inputs: list[str], limit: float) -> pl.DataFrame:
+def input_drift(trained: pl.DataFrame, latest: pl.LazyFrame, inputs: list[str], limit: float) -> pl.DataFrame:
     """One month's ages and market always differ from those of a whole history, so only origination fields warn."""
-    rows = []
-    for field in inputs if len(latest) and len(trained) else ():
-        before, now = _bins(trained, latest, field)
+    rows, count = [], latest.select(pl.len()).collect().item()
+    for field in inputs if count and len(trained) else ():
+        before, now = _bins(trained, latest.select(field).collect(), field)
         size = max(before.max(), now.max()) + 1
         expected = np.bincount(before, trained["weight"] / trained["weight"].mean(), size)
         actual = np.bincount(now, minlength=size).astype(float)
         filled = (expected + actual) > 0
         psi = stability_index(expected[filled], actual[filled])
-        by_chance = chdtri(max(1, filled.sum() - 1), 0.01) / len(latest)
+        by_chance = chdtri(max(1, filled.sum() - 1), 0.01) / count
         rows.append(
             (field, psi, bool((field in ORIGINATION or field.startswith(EXTRA)) and psi > limit + by_chance))
         )

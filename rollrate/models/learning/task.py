@@ -97,7 +97,7 @@ class Task(ABC):
         """Shards of rows with the unit, `month`, `sample`, the strata, the outcome and the fields."""
 
     @abstractmethod
-    def latest(self) -> pl.DataFrame:
+    def latest(self) -> pl.LazyFrame:
         """The rows that there is no outcome for yet."""
 
     @abstractmethod

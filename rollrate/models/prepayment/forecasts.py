@@ -18,7 +18,7 @@ def forecasts(
     task: PrepaymentTask, models: Mapping[str, Model], out_of_time: Mapping[str, Model], cut: date
 ) -> Iterator[pl.DataFrame]:
     """The `out_of_time` models saw nothing after the `cut`."""
-    history, latest = task.pool_months, task.latest()
+    history, latest = task.pool_months, task.latest().collect()
     if latest.is_empty():
         note("info", "No loan is live at the cut-off, so no pool is forecast beyond it. Set as_of for that.")
     for sample, rows, fitted in (

@@ -62,8 +62,8 @@ class PrepaymentTask(Task):
             raise TooLittleData("they need pools, which need loans reported in consecutive months")
         yield self.pool_months.with_columns(weight="begin_balance")
 
-    def latest(self) -> pl.DataFrame:
-        return next_pool_month(self.features, self.pool_loans, self.facts.cut_off)
+    def latest(self) -> pl.LazyFrame:
+        return next_pool_month(self.features, self.pool_loans, self.facts.cut_off).lazy()
 
     def split(self, until: date | None = None) -> Split:
         known = next(self.labelled()).filter(c("month") <= (until or self.facts.cut_off))

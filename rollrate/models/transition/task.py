@@ -111,5 +111,5 @@ class TransitionTask(Task):
             moves = features.with_columns(outcome=ends.cast(pl.Enum(CHAIN)).to_physical().cast(pl.Int64))
             yield owing(moves.drop_nulls("outcome"), shard.loans)
 
-    def latest(self) -> pl.DataFrame:
-        return pl.concat(self.features).filter(c("month") == self.facts.cut_off).drop_nulls("state").collect()
+    def latest(self) -> pl.LazyFrame:
+        return pl.concat(self.features).filter(c("month") == self.facts.cut_off).drop_nulls("state")

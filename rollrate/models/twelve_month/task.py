@@ -57,8 +57,8 @@ class TwelveMonthTask(Task):
     def labelled(self) -> Iterator[pl.LazyFrame]:
         return map(with_outcomes, self.features, self.labels)
 
-    def latest(self) -> pl.DataFrame:
-        return pl.concat(unlabelled(shard, self.facts.cut_off).collect() for shard in self.features)
+    def latest(self) -> pl.LazyFrame:
+        return pl.concat(unlabelled(shard, self.facts.cut_off) for shard in self.features)
 
 
 def _outside_forbearance(labels: pl.LazyFrame, rows: pl.LazyFrame) -> pl.LazyFrame:

@@ -1,9 +1,7 @@
-"""The PDs that were expected of each loan when it was first reported. Staging sets today's against them."""
+"""Each loan as it was expected to be when it was first reported. Staging sets today's PDs against those it then has."""
 
 import polars as pl
 
-from rollrate.cashflows.engine import project
-from rollrate.cashflows.plan import PART_PREPAYMENTS, ProductPlan
 from rollrate.cashflows.portfolio import CONDITIONS, FIRST_REPORTED
 from rollrate.tables import EXTRA
 
@@ -11,8 +9,8 @@ c = pl.col
 _YEARLY_CHANGES = ("unemployment_change", "house_price_growth")
 
 
-def origination_pds(loans: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
-    """The PDs over the same months had nothing happened since the first report. So ageing alone is no rise in risk."""
+def as_first_reported(loans: pl.DataFrame) -> pl.DataFrame:
+    """The loans today, had nothing happened since the first report. So ageing alone is no rise in risk."""
     declared = [name for name in loans.columns if name.startswith(EXTRA)]
     then = {name: c(FIRST_REPORTED + name) for name in (*CONDITIONS, "balance")}
     for name in ("indexed_ltv", "valuation_ltv"):
@@ -26,12 +24,10 @@ def origination_pds(loans: pl.DataFrame, own: ProductPlan) -> pl.DataFrame:
     )
     # Nobody expected one year's boom or slump to repeat for life, and a blank is read as a usual year.
     loans = loans.with_columns(pl.lit(None, pl.Float64).alias(name) for name in _YEARLY_CHANGES)
-    as_first_reported = loans.with_columns(
+    return loans.with_columns(
         *(pl.coalesce(then[name], name).alias(name) for name in CONDITIONS if name not in _YEARLY_CHANGES),
         # A declared input may mean something by a blank, as a flag that is not yet raised does.
         *(c(FIRST_REPORTED + name).alias(name) for name in declared),
         months_since_modification=pl.when(then["modified"]).then("months_since_modification"),
         state_code=pl.lit(0),
     )
-    risks = project(as_first_reported, own.transitions, None, partial=own.value(PART_PREPAYMENTS)).loans
-    return risks.select(reference_pd="pd_12m", reference_pd_lifetime="pd_lifetime")
