@@ -1,20 +1,22 @@
 """Fit a softmax network, and calibrate any classifier."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from rollrate.lazy import minimize_scalar
 from rollrate.models.learning.design import Design
+from rollrate.models.learning.examples import Examples, Loss
+from rollrate.models.learning.loop import train
 from rollrate.models.learning.model import Floats, Model, softmax
 from rollrate.models.learning.network import Classifier, Network, log_chances
 from rollrate.models.learning.origins import gain_and_error
 from rollrate.models.learning.rates import Rates, outcome_totals, state_codes
 from rollrate.models.learning.task import LEAST_PROBABILITY, Split
 from rollrate.settings.models import NetworkSettings
+from rollrate.threads import in_threads
 
 C = TypeVar("C", bound=Classifier)
 # The log odds of a move that was never seen.
@@ -41,29 +43,18 @@ def fit_network(
 
     Class weights inflate an outcome's odds by its weight. Training expects that, and prediction leaves it out.
     """
-    import torch
-
-    from rollrate.models.learning.loop import train
-
     offsets = base_offsets(split, outcomes) * (not levelled)
     boost = np.ones(len(outcomes)) if class_weights is None else class_weights
 
-    def arrays(rows: pl.DataFrame) -> list[NDArray[Any]]:
+    def examples(rows: pl.DataFrame) -> Examples:
         outcome = rows["outcome"].to_numpy()
         expected = (offsets + np.log(boost))[state_codes(rows)] + log_chances(base, rows)
-        return [
-            np.ascontiguousarray(design.matrix(rows)),
-            rows["weight"].to_numpy() * boost[outcome],
-            outcome,
-            expected,
-        ]
+        weights = rows["weight"].to_numpy() * boost[outcome]
+        return Examples(design.matrix(rows), weights, outcome, expected, np.ones(len(rows))).prepared()
 
-    def loss(scores: torch.Tensor, outcome: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
-        return torch.nn.functional.cross_entropy(scores + expected, outcome, reduction="none")
-
-    rows, groups = (arrays(split.train), arrays(split.validation)), list(design.groups.values())
+    rows, groups = (examples(split.train), examples(split.validation)), list(design.groups.values())
     seeds = range(split.settings.seed, split.settings.seed + settings.ensemble)
-    fits = [train(*rows, loss, len(outcomes), settings, seed, groups=groups) for seed in seeds]
+    fits = in_threads(lambda seed: train(*rows, Loss.CROSS_ENTROPY, settings, seed, groups=groups), seeds)
     members = [stack for stack, _ in fits]
     network = Network(
         outcomes=tuple(outcomes),

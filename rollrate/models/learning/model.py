@@ -99,5 +99,9 @@ class Saved(Data):
 
 
 def softmax(scores: NDArray[Any]) -> Floats:
-    odds = np.exp(scores - scores.max(axis=1, keepdims=True), dtype=np.float64)
-    return odds / odds.sum(axis=1, keepdims=True)
+    """Along each row. NumPy is slow on short rows, so the work is done by column."""
+    odds = np.array(scores.T, np.float64, order="C")
+    odds -= odds.max(axis=0)
+    np.exp(odds, out=odds)
+    odds /= odds.sum(axis=0)
+    return odds.T

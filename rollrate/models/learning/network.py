@@ -11,6 +11,8 @@ from rollrate.models.learning.model import AnyModel, Array, Data, Floats, Model,
 from rollrate.models.learning.rates import state_codes
 from rollrate.models.solvers.blas import one_thread
 
+_CACHED_ROWS = 1024
+
 
 class Layer(Data):
     weights: Array
@@ -26,10 +28,16 @@ class Stack(Data):
 
     @one_thread()
     def forward(self, x: Matrix) -> NDArray[Any]:
-        for layer in self.layers[:-1]:
-            x = x @ layer.weights + layer.biases
-            x = np.maximum(x, self.slope * x)
-        return x @ self.layers[-1].weights + self.layers[-1].biases
+        *hidden, last = self.layers
+        scores = np.empty((len(x), len(last.biases)), np.result_type(x, last.weights))
+        for first in range(0, len(x), _CACHED_ROWS):
+            values = x[first : first + _CACHED_ROWS]
+            for layer in hidden:
+                values = values @ layer.weights
+                values += layer.biases
+                np.maximum(values, self.slope * values if self.slope else 0, out=values)
+            scores[first : first + _CACHED_ROWS] = values @ last.weights + last.biases
+        return scores
 
 
 class Classifier(Model):
@@ -48,9 +56,11 @@ class Classifier(Model):
     def scores(self, x: Matrix) -> NDArray[Any]:
         raise NotImplementedError
 
+    def chances(self, rows: pl.DataFrame, scores: NDArray[Any], base: Floats) -> Floats:
+        return softmax(scores / self.temperature + self.offsets.take(state_codes(rows), axis=0) + base)
+
     def _predict(self, rows: pl.DataFrame) -> Floats:
-        scores = self.scores(self.design.matrix(rows)) / self.temperature
-        return softmax(scores + self.offsets[state_codes(rows)] + log_chances(self.base, rows))
+        return self.chances(rows, self.scores(self.design.matrix(rows)), log_chances(self.base, rows))
 
 
 def log_chances(base: Model | None, rows: pl.DataFrame) -> Floats:

@@ -10,6 +10,8 @@ from rollrate.lazy import csr_array
 from rollrate.models.learning.model import Floats
 
 _RESAMPLES = 200
+# More units than this are dealt at random into this many groups, which vary in total as much as the units would.
+_MOST_GROUPS = 5_000
 
 
 class Score(NamedTuple):
@@ -22,11 +24,11 @@ class Resampler:
     """Totals over some rows: first as they are, and then under each of a Poisson bootstrap's draws."""
 
     def __init__(self, units: pl.Series, weights: pl.Series, seed: int) -> None:
-        self.units = units.rank("dense").to_numpy().astype(np.intp) - 1
+        random, ranks = np.random.default_rng(seed), units.rank("dense").to_numpy().astype(np.intp) - 1
+        count = int(ranks.max()) + 1
+        self.units = random.permutation(count)[ranks] % _MOST_GROUPS if count > _MOST_GROUPS else ranks
         self.weights = weights.to_numpy()
-        self.draws = (
-            np.random.default_rng(seed).poisson(1, (self.units.max() + 1, 1 + _RESAMPLES)).astype(np.float32)
-        )
+        self.draws = random.poisson(1, (min(count, _MOST_GROUPS), 1 + _RESAMPLES)).astype(np.float32)
         self.draws[:, 0] = 1
 
     def by_bin(self, values: NDArray[Any], bins: NDArray[np.intp]) -> Floats:

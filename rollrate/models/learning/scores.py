@@ -9,6 +9,7 @@ import polars as pl
 
 from rollrate.models.learning import tables as t
 from rollrate.models.learning.design import numbers
+from rollrate.models.learning.draws import Draw
 from rollrate.models.learning.measures import weighted_bins
 from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler, interval
@@ -33,7 +34,8 @@ class Scorer:
         where = {name: c("sample") == name for name in ("validation", "test")}
         # The validation loans' later months choose the champion, so they cannot also judge it.
         where |= {"out_of_time": (c("month") > cut) & (c("sample") != "validation")} if cut else {}
-        self.samples = {name: rows for name, test in where.items() if len(rows := task.draw(test))}
+        drawn = task.draws([Draw(test) for test in where.values()])
+        self.samples = {name: rows for name, rows in zip(where, drawn, strict=True) if len(rows)}
         self._rivals: dict[str, Floats] = {}
         self._resamplers: dict[tuple[str, Any], Resampler] = {}
 

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from rollrate.errors import TooLittleData, require
+from rollrate.models.learning.draws import SCORED_ROWS, Draw, draw_rows
 from rollrate.models.learning.measures import area, auc, weighted_bins
 from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler
@@ -24,7 +25,6 @@ c = pl.col
 T = TypeVar("T")
 # An outcome that a model calls impossible costs as much as one that it gave this chance.
 LEAST_PROBABILITY = 1e-6
-_SCORED_ROWS = 600_000
 
 
 @dataclass(frozen=True)
@@ -140,38 +140,43 @@ class Task(ABC):
         """The rows that models are compared on. A rebuilt book's late states come from the outcome."""
         return rows.filter(state="current") if self.facts.reconstructed and "state" in rows.columns else rows
 
-    def draw(self, where: pl.Expr, most: int = _SCORED_ROWS) -> pl.DataFrame:
+    def draw(self, where: pl.Expr, most: int = SCORED_ROWS) -> pl.DataFrame:
         """About `most` rows at the most. The commonest strata are thinned, and `weight` undoes it."""
-        shards = [shard.filter(where) for shard in self.labelled()]
-        strata = list(self.strata)
-        counts = pl.concat(shard.group_by(strata).len().collect() for shard in shards).group_by(strata).sum()
-        weights = counts.select(
-            *strata, thinning=(c("len") / _ceiling(counts["len"].to_numpy(), most)).clip(1)
-        )
-        # A hash, so that the draw does not depend on shards, the order of rows or the seed.
-        chance = pl.struct(self.unit, "month").hash(0) / 2.0**64
-        kept = (
-            s.join(weights.lazy(), on=strata).filter(chance * c("thinning") <= 1).collect() for s in shards
-        )
-        rows = pl.concat(kept).sort(self.unit, "month")
-        return rows.with_columns(
-            weight=c("thinning") * (c("weight") if "weight" in rows.columns else 1)
-        ).drop("thinning")
+        return self.draws([Draw(where, most)])[0]
+
+    def draws(self, wanted: Sequence[Draw]) -> list[pl.DataFrame]:
+        """Several draws, for the price of reading the book for one."""
+        return draw_rows(self.labelled, self.unit, self.strata, wanted)
 
     def most_rows(self) -> int:
         return self.settings.models.max_rows
 
     def split(self, until: date | None = None) -> Split:
         """The training and validation rows whose outcome was known by the month `until`."""
-        known = c("month") <= shift_month(until, -self.horizon) if until else pl.lit(True)
-        most = self.most_rows()
-        train = self.draw(known & (c("sample") == "train"), most)
-        validation = self.draw(known & (c("sample") == "validation"), most // 2)
-        if train.is_empty() or validation.is_empty():
+        return self.checked(self.splits([until])[0])
+
+    def splits(self, months: Sequence[date | None]) -> list[Split]:
+        """The split at each month, not yet `checked`."""
+        known = [
+            c("month") <= shift_month(until, -self.horizon) if until else pl.lit(True) for until in months
+        ]
+        sizes = {"train": self.most_rows(), "validation": self.most_rows() // 2}
+        rows = self.draws(
+            [Draw(each & (c("sample") == name), most) for each in known for name, most in sizes.items()]
+        )
+        return [
+            Split(train, validation, self.fields(train), self.settings, self.facts.lending, self.classes)
+            for train, validation in zip(rows[::2], rows[1::2], strict=True)
+        ]
+
+    def checked(self, split: Split) -> Split:
+        """Refuses one that no model could be fitted to."""
+        if split.train.is_empty() or split.validation.is_empty():
             raise TooLittleData(
-                f"{len(train):,} training and {len(validation):,} validation rows have a known outcome; needs both"
+                f"{len(split.train):,} training and {len(split.validation):,} validation rows have a known "
+                "outcome; needs both"
             )
-        return Split(train, validation, self.fields(train), self.settings, self.facts.lending, self.classes)
+        return split
 
     def origin_months(self) -> list[date]:
         """The months that leave each of the `origins` behind them, without repeats."""
@@ -188,13 +193,3 @@ class Task(ABC):
 def log_losses(rows: pl.DataFrame, predicted: Floats) -> Floats:
     """Each row's log loss."""
     return -np.log(predicted[np.arange(len(rows)), rows["outcome"].to_numpy()].clip(LEAST_PROBABILITY))
-
-
-def _ceiling(counts: Floats, most: int) -> float:
-    """The count that the largest strata are cut down to, so that all of them add up to `most`."""
-    left = float(most)
-    for place, count in enumerate(np.sort(counts)):
-        if count * (len(counts) - place) > left:
-            return left / (len(counts) - place)
-        left -= count
-    return np.inf

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 
 import polars as pl
 
@@ -10,7 +11,7 @@ from rollrate.errors import TooLittleData
 from rollrate.features.catalogue import revisions
 from rollrate.models.learning.drift import input_drift
 from rollrate.models.learning.model import AnyModel, Data, Model, Saved
-from rollrate.models.learning.origins import Comparison, Origin, compare, fitted_at, winner, with_choice
+from rollrate.models.learning.origins import Comparison, Origin, compare, winner, with_choice
 from rollrate.models.learning.promotion import Judge, approval, objection, settle
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.learning.tables import CHAMPIONS, INPUT_DRIFT, MODEL_CHOICE, VALIDATION
@@ -20,9 +21,12 @@ from rollrate.notes import note
 from rollrate.settings import Settings
 from rollrate.settings.base import flatten
 from rollrate.tables import Frames
+from rollrate.threads import in_threads
 
 # A change to any of these makes the stored models the answer to another question.
 _DECIDING_SETTINGS = {"as_of", "seed", "models", "pools", "inputs", "mapping", "products", "reference"}
+# Each fit holds a design matrix of its own.
+_FITS_AT_ONCE = 2
 
 
 class Training(Data):
@@ -142,10 +146,10 @@ def _train(
     task: Task, split: Split, months: list[date], scorer: Scorer, track: Tracker, key: str
 ) -> tuple[Training, list[Frames]]:
     """Fit each model on all the training loans, and as of each origin. The last is the out-of-time cut."""
-    cut = months[-1]
-    models, out_of_time, runs, scores, skipped, reasons = {}, {}, {}, [], [], []
-    earlier: Split | None = None
-    for name, fit in task.fitters.items():
+    cut, splits = months[-1], task.splits(months)
+    models, runs, scores, skipped, reasons = {}, {}, [], [], []
+    fitted: list[dict[str, Model]] = [{} for _ in months]
+    for name in task.fitters:
         subject = f"The {task.title} {name.replace('_', ' ')}"
         try:
             with track(f"{task.name} {name}") as log:
@@ -158,25 +162,28 @@ def _train(
                     }
                 )
                 log.params(dict(flatten(task.settings.model_dump(include={"models", "pools"}))))
-                models[name], runs[name] = fit(split), log.id
-                try:
-                    earlier = earlier or task.split(cut)
-                    out_of_time[name] = fit(earlier)
-                except TooLittleData as reason:
-                    skipped.append(f"{subject} has no out-of-time score: up to {cut:%Y-%m}, {reason}.")
-                scores.append(scorer.score(name, models[name], out_of_time.get(name)))
-                log.metrics(_metrics(scores[-1:]) | models[name].history)
+                # The largest first, so that the threads end together.
+                whole, *earlier = in_threads(
+                    partial(_attempt, task, name), [split, *splits[::-1]], _FITS_AT_ONCE
+                )
+                if isinstance(whole, TooLittleData):
+                    raise whole
+                models[name], runs[name] = whole, log.id
+                for own, model in zip(fitted[::-1], earlier, strict=True):
+                    if isinstance(model, Model):
+                        own[name] = model
+                if name not in fitted[-1]:
+                    skipped.append(f"{subject} has no out-of-time score: up to {cut:%Y-%m}, {earlier[0]}.")
+                scores.append(scorer.score(name, whole, fitted[-1].get(name)))
+                log.metrics(_metrics(scores[-1:]) | whole.history)
                 log.charts(scores[-1])
-                log.model(as_saved(task, name, models[name]), split.train.schema)
+                log.model(as_saved(task, name, whole), split.train.schema)
         except TooLittleData as reason:
             reasons.append(reason)
             skipped.append(f"{subject} was skipped: {reason}.")
     if len(models) < 2:
         raise reasons[0]
-    origins = [
-        *(fitted_at(task, month, models) for month in months[:-1]),
-        Origin(month=cut, models=out_of_time),
-    ]
+    origins = [Origin(month=month, models=own) for month, own in zip(months, fitted, strict=True)]
     validation = scorer.samples["validation"]
     for place, origin in enumerate(origins):
         origins[place] = with_choice(task, validation, origin, origins[:place])
@@ -185,7 +192,7 @@ def _train(
         chosen_at_cut=origins[-1].chosen,
         comparisons=compare(task, validation, models, origins, task.facts.cut_off),
         models=models,
-        out_of_time=out_of_time,
+        out_of_time=fitted[-1],
         cut=cut,
         cut_off=task.facts.cut_off,
         skipped=skipped,
@@ -193,6 +200,13 @@ def _train(
         runs=runs,
     )
     return training, scores
+
+
+def _attempt(task: Task, name: str, split: Split) -> Model | TooLittleData:
+    try:
+        return task.fitters[name](task.checked(split))
+    except TooLittleData as reason:
+        return reason
 
 
 def as_saved(task: Task, name: str, model: Model) -> Saved:

@@ -1,7 +1,7 @@
 """Fit the historical mean, the baseline, the regression network and the two-factor model."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import partial
 
 import polars as pl
 
@@ -16,36 +16,31 @@ from rollrate.models.prepayment.models import Factor, PoolMean, PoolNetwork, Pri
 from rollrate.models.prepayment.search import search
 from rollrate.models.prepayment.selection import Selection, select_inputs
 from rollrate.settings.models import NetworkSettings
+from rollrate.threads import in_threads
 
 c = pl.col
 # With no hidden layer each weight has further to go, and at the networks' step size it would stop short.
 _BASELINE_STEP = 10
 
 
-class PoolSplit(Split):
-    """A split that chooses its inputs once, for all the models."""
+def _prior(split: Split) -> Prior:
+    needed = split.settings.models.min_events
+    for name, rows, events in (
+        ("training", split.train, needed),
+        ("validation", split.validation, needed // 5),
+    ):
+        require(int((rows["smm"] > 0).sum()), events, f"{name} pool-months with a prepayment")
+    return fit_prior(split.train)
 
-    @cached_property
-    def prior(self) -> Prior:
-        needed = self.settings.models.min_events
-        for name, rows, events in (
-            ("training", self.train, needed),
-            ("validation", self.validation, needed // 5),
-        ):
-            require(int((rows["smm"] > 0).sum()), events, f"{name} pool-months with a prepayment")
-        return fit_prior(self.train)
 
-    @cached_property
-    def selection(self) -> Selection:
-        prior = self.prior
-        design = Design.fit(
-            self.train,
-            plain_terms(self.train, usable(self.train, (f for f in self.fields if f != "loans"))),
-            standardise=False,
-        )
-        if not design.terms:
-            raise TooLittleData("no input varies among the training pools")
-        return select_inputs(self, design, prior) if self.settings.pools.select else Selection(design, [])
+def _selection(split: Split) -> Selection:
+    """The inputs of all the models."""
+    prior, rows = split.once(_prior), split.train
+    fields = usable(rows, (field for field in split.fields if field != "loans"))
+    design = Design.fit(rows, plain_terms(rows, fields), standardise=False)
+    if not design.terms:
+        raise TooLittleData("no input varies among the training pools")
+    return select_inputs(split, design, prior) if split.settings.pools.select else Selection(design, [])
 
 
 def fit_mean(split: Split) -> Model:
@@ -67,17 +62,19 @@ def fit_two_factor(split: Split) -> Model:
 
 
 def _fit(split: Split, roles: Mapping[Role, NetworkSettings]) -> PoolNetwork:
-    assert isinstance(split, PoolSplit)
-    design = split.selection.design
+    prior, selection = split.once(_prior), split.once(_selection)
+    design = selection.design
     factors: list[Factor] = []
     trials: list[Trial] = []
     history: dict[str, list[float]] = {}
     for role, given in roles.items():
-        trainer = Trainer(role, design, split.prior, factors[0] if factors else None)
+        trainer = Trainer(role, design, prior, factors[0] if factors else None)
         settings, tried = search(split, trainer, given) if given.layers else (given, [])
-        rows = trainer.arrays(split.train), trainer.arrays(split.validation)
+        rows = trainer.examples(split.train), trainer.examples(split.validation)
         seeds = range(split.settings.seed, split.settings.seed + settings.ensemble)
-        fits = [trainer.train(*rows, settings, seed, list(input_groups(design).values())) for seed in seeds]
+        fits = in_threads(
+            partial(trainer.train, *rows, settings, groups=list(input_groups(design).values())), seeds
+        )
         factors.append(Factor(role=role, members=[stack for stack, _ in fits]))
         history |= {
             (name if role == "smm" else f"{role}_{name}"): curve for name, curve in fits[0][1].items()
@@ -85,9 +82,9 @@ def _fit(split: Split, roles: Mapping[Role, NetworkSettings]) -> PoolNetwork:
         trials += tried
     network = PoolNetwork(
         design=design,
-        prior=split.prior,
+        prior=prior,
         factors=factors,
-        path=split.selection.path,
+        path=selection.path,
         trials=trials,
         ranges=design.ranges,
         history=history,

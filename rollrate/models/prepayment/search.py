@@ -1,5 +1,6 @@
 """The optional grid search, by cross-validation over whole training pools."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from rollrate.models.learning.task import Split
 from rollrate.models.prepayment.factors import Trainer
 from rollrate.models.prepayment.models import Trial
 from rollrate.settings.models import NetworkSettings
+from rollrate.threads import in_threads
 
 
 def pool_folds(rows: pl.DataFrame, folds: int, seed: int) -> np.ndarray:
@@ -24,7 +26,7 @@ def search(split: Split, trainer: Trainer, settings: NetworkSettings) -> tuple[N
     grid, seed = split.settings.pools.grid_search, split.settings.seed
     if grid.folds is None:
         return settings, []
-    fold, validation = pool_folds(split.train, grid.folds, seed), trainer.arrays(split.validation)
+    fold, validation = pool_folds(split.train, grid.folds, seed), trainer.examples(split.validation)
     tried = [
         settings.model_copy(update={"layers": list(layers), "learning_rate": rate})
         for layers, rate in product(
@@ -34,11 +36,11 @@ def search(split: Split, trainer: Trainer, settings: NetworkSettings) -> tuple[N
     totals, weight = np.zeros(len(tried)), 0.0
     for number in range(grid.folds):
         training, held = (
-            trainer.arrays(split.train.filter(side)) for side in (fold != number, fold == number)
+            trainer.examples(split.train.filter(side)) for side in (fold != number, fold == number)
         )
-        stacks = (trainer.train(training, validation, each, seed)[0] for each in tried)
-        totals += [held[1] @ trainer.losses(stack, held) for stack in stacks]
-        weight += held[1].sum()
+        fits = in_threads(partial(trainer.train, training, validation, seed=seed), tried)
+        totals += [held.weights @ trainer.losses(stack, held) for stack, _ in fits]
+        weight += held.weights.sum()
     best = int(totals.argmin())
     return tried[best], [
         Trial(

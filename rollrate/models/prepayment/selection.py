@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rollrate.models.learning.design import Design
+from rollrate.models.learning.examples import Examples
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.network import Layer, Stack
 from rollrate.models.learning.task import Split
-from rollrate.models.prepayment.factors import Arrays, Trainer
+from rollrate.models.prepayment.factors import Trainer
 from rollrate.models.prepayment.inputs import input_groups
 from rollrate.models.prepayment.models import PathPoint, Prior
+from rollrate.threads import in_threads
 
 PENALTIES = np.geomspace(0.02, 0.64, 11).tolist()
 # Each penalty gets one epoch, because early stopping would hand back weights from before they had shrunk.
@@ -42,7 +45,7 @@ def select_inputs(split: Split, design: Design, prior: Prior) -> Selection:
     """Of each seed's selection, the one that differs least from the others. One path alone is largely luck."""
     first = split.settings.seed
     seeds = range(first, first + split.settings.pools.regression.ensemble)
-    found = [_select(split, Trainer("smm", design, prior), seed) for seed in seeds]
+    found = in_threads(partial(_select, split, Trainer("smm", design, prior)), seeds)
     inputs = [set(input_groups(each.design)) for each in found]
     ranks = [(sum(len(own ^ other) for other in inputs), len(own)) for own in inputs]
     return found[ranks.index(min(ranks))]
@@ -74,8 +77,8 @@ def _path(split: Split, trainer: Trainer, seed: int) -> Iterator[_Stop]:
     """
     settings = split.settings.pools.regression.model_copy(update={"l1": 0.0, "patience": _REFIT_PATIENCE})
     design, random = trainer.design, np.random.default_rng(seed)
-    training, validation = trainer.arrays(split.train), trainer.arrays(split.validation)
-    few = _some(training, random.permutation(len(split.train))[:_REFIT_ROWS])
+    training, validation = trainer.examples(split.train), trainer.examples(split.validation)
+    few = training.take(random.permutation(len(split.train))[:_REFIT_ROWS])
 
     def refit() -> Floats:
         return trainer.losses(trainer.train(few, validation, settings, seed)[0], validation)
@@ -95,7 +98,9 @@ def _path(split: Split, trainer: Trainer, seed: int) -> Iterator[_Stop]:
         if not columns:
             return
         design, stack = design.keep(columns), _pruned(stack, columns)
-        training, validation, few = (_narrow(each, columns) for each in (training, validation, few))
+        training, validation, few = (
+            each._replace(x=each.x.take(columns, axis=1)) for each in (training, validation, few)
+        )
         groups, losses = input_groups(design), None
         if len(groups) <= _REFIT_AT * len(refitted):
             refitted, losses = groups, refit()
@@ -104,10 +109,10 @@ def _path(split: Split, trainer: Trainer, seed: int) -> Iterator[_Stop]:
             return
 
 
-def _by_weight(arrays: Arrays, count: int, random: np.random.Generator) -> Arrays:
+def _by_weight(rows: Examples, count: int, random: np.random.Generator) -> Examples:
     """Rows drawn in proportion to their weights. Their gradient is steadier, so that a zero stays zero."""
-    x, weights, *rest = _some(arrays, random.choice(len(arrays[1]), count, p=arrays[1] / arrays[1].sum()))
-    return [x, np.ones_like(weights), *rest]
+    drawn = rows.take(random.choice(len(rows.x), count, p=rows.weights / rows.weights.sum()))
+    return drawn._replace(weights=np.ones(count))
 
 
 def _rises(extra: Floats, weights: Floats) -> bool:
@@ -118,14 +123,6 @@ def _rises(extra: Floats, weights: Floats) -> bool:
 
 def _norms(stack: Stack, groups: dict[str, list[int]]) -> dict[str, float]:
     return {name: float(np.linalg.norm(stack.layers[0].weights[columns])) for name, columns in groups.items()}
-
-
-def _some(arrays: Arrays, rows: np.ndarray) -> Arrays:
-    return [array[rows] for array in arrays]
-
-
-def _narrow(arrays: Arrays, columns: list[int]) -> Arrays:
-    return [arrays[0][:, columns], *arrays[1:]]
 
 
 def _pruned(stack: Stack, columns: list[int]) -> Stack:

@@ -1,7 +1,6 @@
 """The prepayment task: a pool's SMM in a month, from its loans as they stood a month before."""
 
 from collections.abc import Iterator, Sequence
-from datetime import date
 
 import numpy as np
 import polars as pl
@@ -11,14 +10,13 @@ from rollrate.features.pools import next_pool_month
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.resample import Resampler
 from rollrate.models.learning.task import Split, Task
-from rollrate.models.prepayment.fits import PoolSplit, fit_baseline, fit_mean, fit_regression, fit_two_factor
+from rollrate.models.prepayment.fits import fit_baseline, fit_mean, fit_regression, fit_two_factor
 from rollrate.models.prepayment.inputs import FIELDS, GROUP_OF
 from rollrate.panel.panel import Facts
 from rollrate.settings import Settings
 from rollrate.tables import Shards
 
 c = pl.col
-_FEWEST_POOLS = (("train", "training", 5), ("validation", "validation", 2))
 
 
 class PrepaymentTask(Task):
@@ -65,12 +63,10 @@ class PrepaymentTask(Task):
     def latest(self) -> pl.LazyFrame:
         return next_pool_month(self.features, self.pool_loans, self.facts.cut_off).lazy()
 
-    def split(self, until: date | None = None) -> Split:
-        known = next(self.labelled()).filter(c("month") <= (until or self.facts.cut_off))
-        samples = known.select("pool", "sample").unique().collect()
-        for sample, name, needed in _FEWEST_POOLS:
-            require(len(samples.filter(sample=sample)), needed, f"{name} pools")
-        return PoolSplit(**vars(super().split(until)))
+    def checked(self, split: Split) -> Split:
+        require(split.train["pool"].n_unique(), 5, "training pools")
+        require(split.validation["pool"].n_unique(), 2, "validation pools")
+        return split
 
     def actuals(self, rows: pl.DataFrame) -> Floats:
         return rows["smm"].to_numpy()[:, None]

@@ -25,9 +25,8 @@ class Boosting(Classifier):
     def scores(self, x: Matrix) -> NDArray[Any]:
         from rollrate.models.twelve_month.trees import add_trees
 
-        return self.start + add_trees(
-            np.ascontiguousarray(x), self.roots, self.column, self.cut, self.children
-        )
+        columns = np.ascontiguousarray(x.T)
+        return self.start + add_trees(columns, self.roots, self.column, self.cut, self.children).T
 
 
 def tree_arrays(fitted: Any, rounds: int) -> dict[str, NDArray[Any]]:

@@ -164,7 +164,7 @@ def fit_boosting(split: Split) -> Model:
     )
     held = _tilted(split.validation, base)
     progress("gradient boosting")
-    with threadpool_limits(1):
+    with threadpool_limits(1, "openmp"):
         booster.fit(
             x,
             y,

@@ -1,25 +1,41 @@
-"""The compiled loop that walks boosted trees."""
+"""The compiled loop that adds up boosted trees."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rollrate.compiled import compiled
+from rollrate.compiled import vectorised
+
+Array = NDArray[Any]
+_BLOCK = 256
 
 
-@compiled
-def add_trees(
-    x: NDArray[Any], roots: NDArray[Any], column: NDArray[Any], cut: NDArray[Any], children: NDArray[Any]
-) -> NDArray[Any]:
-    scores = np.zeros((len(x), roots.shape[1]))
-    # Rows go in blocks, so that both the block and a tree stay in the cache.
-    for first in range(0, len(x), 256):
-        for round_ in range(len(roots)):
-            for outcome in range(roots.shape[1]):
-                for row in range(first, min(first + 256, len(x))):
-                    node = roots[round_, outcome]
-                    while column[node] >= 0:
-                        node = children[node, int(x[row, column[node]] > cut[node])]
-                    scores[row, outcome] += cut[node]
+@vectorised
+def add_trees(columns: Array, roots: Array, column: Array, cut: Array, children: Array) -> Array:
+    """Outcomes × rows, from the design's columns × rows. A node's children come after it.
+
+    The trees are small, so each node is worked out for a whole block of rows, from the leaves up. That is several
+    times faster than walking down for each row, whose turns the processor cannot foresee.
+    """
+    count, outcomes, starts = columns.shape[1], roots.shape[1], roots.ravel()
+    ends = np.append(starts[1:], np.int32(len(column)))
+    scores, values = np.zeros((outcomes, count)), np.empty(((ends - starts).max(), _BLOCK))
+    for first in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - first)
+        for tree, root in enumerate(starts):
+            for node in range(ends[tree] - 1, root - 1, -1):
+                out, here = values[node - root], cut[node]
+                if column[node] < 0:
+                    for row in range(size):
+                        out[row] = here
+                    continue
+                x = columns[column[node]][first : first + size]
+                left, right = values[children[node, 0] - root], values[children[node, 1] - root]
+                for row in range(size):
+                    low, high = left[row], right[row]
+                    out[row] = high if x[row] > here else low
+            total, out = scores[tree % outcomes][first : first + size], values[0]
+            for row in range(size):
+                total[row] += out[row]
     return scores
