@@ -6,11 +6,11 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.harness import Ratio, agree, timed
 from benchmarks.rivals.matmul import flop_rate
+from rollrate.models.learning.examples import Examples, Loss
 from rollrate.models.learning.loop import train
 from rollrate.panel.states import OUTCOMES
 from rollrate.settings.models import StateNetworkSettings
@@ -23,8 +23,7 @@ _SQUARE = 2_048
 def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     settings = StateNetworkSettings(preset="deep", batch=_BATCH, epochs=_EPOCHS)
     rows, width = max(1, round(_BATCHES * scale)) * _BATCH, settings.layers[0]
-    loss = partial(torch.nn.functional.cross_entropy, reduction="none")
-    work = partial(train, _rows(rows, 0), _rows(rows // 4, 1), loss, len(OUTCOMES), settings, seed=0)
+    work = partial(train, _rows(rows, 0), _rows(rows // 4, 1), Loss.CROSS_ENTROPY, settings, seed=0)
 
     # A layer has one product forward and two backward, but the inputs need no gradient.
     sizes = [a * b for a, b in pairwise([_FIELDS * _BUCKETS, *settings.layers, len(OUTCOMES)])]
@@ -47,8 +46,9 @@ def run(scale: float, scratch: Path) -> Iterator[Ratio]:
     )
 
 
-def _rows(count: int, seed: int) -> list[np.ndarray]:
+def _rows(count: int, seed: int) -> Examples:
     """One-hot buckets, weights, and outcomes that depend on the first field."""
     buckets = np.random.default_rng(seed).integers(_BUCKETS, size=(count, _FIELDS))
     x = np.eye(_BUCKETS, dtype=np.float32)[buckets].reshape(count, -1)
-    return [x, np.ones(count), buckets[:, 0] % len(OUTCOMES)]
+    outcomes, offsets = buckets[:, 0] % len(OUTCOMES), np.zeros((count, len(OUTCOMES)))
+    return Examples(x, np.ones(count), outcomes, offsets, np.ones(count))
