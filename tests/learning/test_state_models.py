@@ -8,9 +8,10 @@ from sklearn.metrics import roc_auc_score
 
 from rollrate.errors import TooLittleData
 from rollrate.models.learning.design import Design, plain_terms
+from rollrate.models.learning.measures import weighted_quantiles
 from rollrate.models.learning.model import Saved
 from rollrate.models.learning.task import log_losses
-from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
+from rollrate.models.twelve_month.boosting import Boosting, bin_edges, binned, tree_arrays
 from rollrate.models.twelve_month.explain import explain
 from rollrate.models.twelve_month.task import TwelveMonthTask
 from rollrate.panel.states import OUTCOMES
@@ -93,11 +94,35 @@ def test_one_seed_gives_one_network_and_an_ensemble_has_several(made_up):
 def test_exported_trees_predict_as_scikit_learn_does(made_up):
     split, fresh = made_up()
     design = Design.fit(split.train, plain_terms(split.train, split.fields))
-    fitted = HistGradientBoostingClassifier(max_iter=8, early_stopping=False).fit(
-        design.matrix(split.train), split.train["outcome"]
+    x = design.matrix(split.train)
+    edges = bin_edges(x, split.train["weight"].to_numpy(), 63)
+    fitted = HistGradientBoostingClassifier(max_iter=8, early_stopping=False)
+    fitted.fit(binned(x, edges), split.train["outcome"])
+    trees = tree_arrays(fitted, 8, edges)
+    model = Boosting(outcomes=OUTCOMES, design=design, offsets=np.zeros((4, 4)), **trees)
+    expected = fitted.predict_proba(binned(design.matrix(fresh), edges))
+    assert model.predict(fresh) == pytest.approx(expected, abs=1e-9)
+
+
+def test_bins_hold_equal_weights_or_one_value_each():
+    random = np.random.default_rng(0)
+    x = np.column_stack(
+        [random.normal(size=20_000), random.choice([0, 1, 7], 20_000, p=[0.998, 0.001, 0.001])]
     )
-    model = Boosting(outcomes=OUTCOMES, design=design, offsets=np.zeros((4, 4)), **tree_arrays(fitted, 8))
-    assert model.predict(fresh) == pytest.approx(fitted.predict_proba(design.matrix(fresh)), abs=1e-9)
+    weights = 1 + 9 * (x[:, 0] > 0)
+    edges = bin_edges(x, weights, 10)
+    assert np.bincount(binned(x, edges)[:, 0].astype(int), weights) == pytest.approx(
+        weights.sum() / 10, abs=10
+    )
+    assert edges[1].tolist() == [0.5, 4]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_weighted_quantiles_are_numpys(seed):
+    random = np.random.default_rng(seed)
+    values, weights, levels = random.integers(30, size=200), random.integers(1, 4, 200), np.arange(21) / 20
+    expected = np.quantile(values, levels, weights=weights, method="inverted_cdf")
+    assert weighted_quantiles(values, weights, levels).tolist() == expected.tolist()
 
 
 def test_explanations_find_the_planted_fields(made_up):

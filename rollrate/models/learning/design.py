@@ -1,6 +1,7 @@
 """Turn features into a matrix of numbers. Everything here is learnt from training rows alone."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from typing import Literal, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from rollrate.models.learning.measures import weighted_quantiles
 from rollrate.models.learning.model import Data, Floats
 
 MOST_MISSING = 0.4
@@ -129,16 +131,17 @@ class Design(Data):
         """Stored column by column. Ask NumPy for the other order if rows are to be drawn from it."""
         matrix = np.empty((len(self.terms), len(rows)), np.float32)
         for out, term, values in zip(matrix, self.terms, self._columns(rows), strict=True):
-            out[:] = (values - term.centre) / term.scale
+            np.divide(values - term.centre, term.scale, out=out, casting="same_kind")
         return matrix.T
 
     def _columns(self, rows: pl.DataFrame) -> Iterator[NDArray[np.float64] | NDArray[np.int8]]:
-        read: dict[str, Floats] = {}
+        field = cache(partial(numbers, rows))
 
-        def field(name: str) -> Floats:
-            if name not in read:
-                read[name] = numbers(rows, name)
-            return read[name]
+        # A spline's ramps stand together.
+        @lru_cache(1)
+        def filled(name: str, fill: float) -> Floats:
+            missing = np.isnan(field(name))
+            return np.where(missing, fill, field(name)) if missing.any() else field(name)
 
         for term in self.terms:
             if term.form == "level":
@@ -154,7 +157,8 @@ class Design(Data):
             elif term.form == "band":
                 yield ((values >= term.low) & (values < term.high)).view(np.int8)
             else:
-                ramp = np.where(np.isnan(values), term.fill, values).clip(term.low, term.high) - term.low
+                ramp = filled(term.field, term.fill).clip(term.low, term.high)
+                ramp -= term.low
                 yield ramp * term.applies(rows) if term.when else ramp
 
 
@@ -174,12 +178,13 @@ def usable(rows: pl.DataFrame, fields: Iterable[str], sparse: Sequence[str] = ()
 
 def quantiles(rows: pl.DataFrame, field: str, levels: Iterable[float]) -> list[float]:
     """Distinct weighted quantiles of the known values."""
+    return sorted(set(_quantiles(rows, field, levels)))
+
+
+def _quantiles(rows: pl.DataFrame, field: str, levels: Iterable[float]) -> list[float]:
     values = numbers(rows, field)
     known = ~np.isnan(values)
-    found = np.quantile(
-        values[known], list(levels), weights=rows["weight"].to_numpy()[known], method="inverted_cdf"
-    )
-    return np.unique(found).tolist()
+    return weighted_quantiles(values[known], rows["weight"].to_numpy()[known], list(levels)).tolist()
 
 
 def levels(rows: pl.DataFrame, field: str) -> list[Term]:
@@ -204,9 +209,8 @@ def rated(rows: pl.DataFrame, field: str, event: pl.Expr, prior_loans: int = 200
 
 def spline(rows: pl.DataFrame, field: str, knots: Iterable[float] = (), tail: float = 0.005) -> list[Term]:
     """Ramps between the knots, flat in the outer `tail` of the values, and a flag for missing ones."""
-    ends = quantiles(rows, field, [tail, 1 - tail])
-    low, high = ends if len(ends) == 2 else quantiles(rows, field, [0, 1])
-    fill = quantiles(rows, field, [0.5])[0]
+    least, low, fill, high, most = _quantiles(rows, field, [0, tail, 0.5, 1 - tail, 1])
+    low, high = (low, high) if low < high else (least, most)
     edges = [low, *(knot for knot in knots if low < knot < high), high]
     ramps = [Term(field=field, form="ramp", low=a, high=b, fill=fill) for a, b in pairwise(edges)]
     return [*ramps, Term(field=field, form="missing")]

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rollrate.lazy import betainc
 from rollrate.models.learning.model import Floats
@@ -27,6 +27,13 @@ def weighted_bins(scores: Floats, weights: Floats, count: int) -> NDArray[np.int
     _, ranks = np.unique(scores, return_inverse=True)
     mass = np.bincount(ranks, weights)
     return np.minimum((np.cumsum(mass) - mass / 2) / mass.sum() * count, count - 1).astype(np.intp)[ranks]
+
+
+def weighted_quantiles(values: NDArray[Any], weights: Floats, levels: ArrayLike) -> NDArray[Any]:
+    """The least value with each share of the weight at or below it."""
+    order = values.argsort()
+    mass = weights[order].cumsum()
+    return values[order[np.searchsorted(mass / mass[-1], levels)]]
 
 
 def jeffreys(defaults: Floats, loans: Floats, pd: Floats) -> Floats:

@@ -21,7 +21,7 @@ from rollrate.models.learning.rates import Rates, outcome_totals
 from rollrate.models.learning.signs import sign_bounds, unsigned
 from rollrate.models.learning.task import Split
 from rollrate.models.solvers.multinomial import fit_multinomial
-from rollrate.models.twelve_month.boosting import Boosting, tree_arrays
+from rollrate.models.twelve_month.boosting import Boosting, bin_edges, binned, tree_arrays
 from rollrate.panel.states import LIVE, OUTCOMES
 from rollrate.progress import progress
 
@@ -38,7 +38,7 @@ _CLOCKS = (
 _COMMON_TERM = 0.05
 _MANY_LEVELS = 8
 _MOST_TILT = 4
-_BOOSTING_ROWS = 100_000
+_BOOSTING_ROWS, _BINS = 100_000, 63
 _KNOTS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 
 
@@ -156,20 +156,20 @@ def fit_boosting(split: Split) -> Model:
         min_samples_leaf=int(min(80 * rows_per_loan, len(y) / 50)) + 1,
         l2_regularization=20 * rows_per_loan,
         max_features=0.3,
-        max_bins=63,
+        max_bins=_BINS,
         early_stopping=True,
         n_iter_no_change=10,
         tol=1e-5,
         random_state=split.settings.seed,
     )
-    held = _tilted(split.validation, base)
+    held, edges = _tilted(split.validation, base), bin_edges(x, weights, _BINS)
     progress("gradient boosting")
     with threadpool_limits(1, "openmp"):
         booster.fit(
-            x,
+            binned(x, edges),
             y,
             weights,
-            X_val=design.matrix(held),
+            X_val=binned(design.matrix(held), edges),
             y_val=held["outcome"].to_numpy(),
             sample_weight_val=held["weight"].to_numpy(),
         )
@@ -177,7 +177,7 @@ def fit_boosting(split: Split) -> Model:
         "train_loss": (-booster.train_score_[1:]).tolist(),
         "validation_loss": (-booster.validation_score_[1:]).tolist(),
     }
-    trees = tree_arrays(booster, int(np.argmin(history["validation_loss"])) + 1)
+    trees = tree_arrays(booster, int(np.argmin(history["validation_loss"])) + 1, edges)
     return calibrate(
         Boosting(
             outcomes=OUTCOMES,
