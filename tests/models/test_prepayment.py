@@ -149,9 +149,10 @@ def test_the_grid_search_uses_the_settings_with_the_least_held_out_loss(mortgage
     for factor in model.factors:
         best = trials.filter(factor=factor.role).sort("loss")
         assert best["chosen"].to_list() == [True, False, False, False]
-        assert best["learning_rate"][0] == 0.01
         widths = [str(len(layer.biases)) for layer in factor.members[0].layers[:-1]]
         assert ", ".join(widths) == best["layers"][0]
+    # The size starts from what the first factor implies, so only the first has much to learn.
+    assert trials.filter("chosen", factor="any")["learning_rate"].item() == 0.01
 
 
 def test_a_pools_months_stay_in_one_fold(mortgages):

@@ -22,7 +22,7 @@ _TURN = Lock()
 class TorchLearner:
     def __init__(self, lesson: "Lesson") -> None:
         self.lesson, self.device = lesson, torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.linear = [nn.Linear(*layer.weights.shape, device=self.device) for layer in lesson.start.layers]
+        self.linear = [nn.Linear(*layer.weights.shape).to(self.device) for layer in lesson.start.layers]
         modules: list[nn.Module] = []
         for linear, layer in zip(self.linear, lesson.start.layers, strict=True):
             linear.load_state_dict(
