@@ -14,7 +14,9 @@ from rollrate.progress import progress
 from rollrate.settings.models import NetworkSettings
 
 # Not zero, or no gradient would reach the first layer to resist the group lasso's first steps.
-_LAST_LAYER_SCALE = 0.1
+_OUTPUT_SCALE = 0.1
+# Small weights change faster for their size, so scattered bends are put to use before early stopping ends the training.
+_INNER_SCALE = 0.25
 
 
 def train(
@@ -32,7 +34,7 @@ def train(
 ) -> tuple[Stack, dict[str, list[float]]]:
     """The layers from the epoch with the least validation loss, and both losses by epoch.
 
-    Hidden units are rectified with this leaky `slope`. The last layer starts small, so the network starts near
+    Hidden units are rectified with this leaky `slope`. The scores start small, so the network starts near
     its offsets' predictions. With `settings.l1`, a proximal step after each batch shrinks
     each of the `groups` of inputs, to exactly zero if it earns too little. `start` gives the first weights.
     Otherwise each first-layer unit bends at a distance from the origin whose standard deviation is `scatter`.
@@ -60,14 +62,16 @@ def train(
 
 
 def _at_random(widths: list[int], slope: float, scatter: float, random: np.random.Generator) -> Stack:
-    """He's initialisation."""
-    layers = []
+    """He's initialisation, scaled down after the first layer."""
+    layers, inner = [], _INNER_SCALE if scatter else 1.0
     for index, (inputs, outputs) in enumerate(pairwise(widths)):
         weights = random.normal(0, math.sqrt(2 / (1 + slope**2) / inputs), (inputs, outputs))
         biases = np.zeros(outputs)
         if index == len(widths) - 2:
-            weights *= _LAST_LAYER_SCALE
-        elif index == 0 and scatter:
+            weights *= min(_OUTPUT_SCALE / inner ** max(index - 1, 0), 1)
+        elif index:
+            weights *= inner
+        elif scatter:
             biases = random.normal(0, scatter, outputs) * np.linalg.norm(weights, axis=0)
         layers.append(Layer(weights=weights.astype(np.float32), biases=biases.astype(np.float32)))
     return Stack(layers=layers, slope=slope)

@@ -40,7 +40,7 @@ class Trainer:
     prior: Prior
     first: Factor | None = None
     """The fitted P(SMM > 0), for the factor that multiplies it."""
-    scatter: float = 1.5
+    scatter: float = 2.0
     """At 0 every unit starts by bending at the mean input, and training stops before they spread into an S-curve."""
 
     @property
