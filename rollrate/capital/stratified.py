@@ -51,6 +51,7 @@ class StratifiedLosses:
         factor_correlation: ArrayLike | None = None,
     ) -> None:
         self.years, self._seed = years, seed
+        self._resampled_tails: dict[float, Floats] = {}
         index = lgd_risk_index(pd, lgd, correlation) if downturns else np.zeros(len(pd))
         loans = check.read_loans(exposure, pd, np.where(index > 0, 1, lgd), correlation)
         rows, mixing = read_factors(factor, factor_correlation, len(pd))
@@ -94,7 +95,9 @@ class StratifiedLosses:
         """By resampling whole blocks."""
         found = self._resamples @ (self.losses * self._weights).reshape(-1, BLOCK).sum(axis=1)
         if measure != "expected_loss":
-            var, es = self._tail(level, self._resamples)
+            if level not in self._resampled_tails:
+                self._resampled_tails[level] = self._tail(level, self._resamples)
+            var, es = self._resampled_tails[level]
             found = {"var": var, "es": es, "capital": var - found}[measure]
         return float(np.std(found) * math.sqrt(self._blocks / (self._blocks - 1)))
 
