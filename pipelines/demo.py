@@ -1,6 +1,7 @@
 """The demo: four synthetic books, which between them fill every table."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,26 +15,28 @@ from rollrate.storage.closes import closes_of
 from rollrate.storage.home import Home
 from rollrate.synthetic import write_book
 
+_LAST_MONTH = "2026-05"
+_GRID_SEARCH = "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n"
+
 
 class DemoBook(NamedTuple):
     name: str
     layout: str
     loans: int
+    months: int | None = None
     settings: str = ""
-    earlier: str | None = None
-    """A month that it is valued and closed at first, so that its allowance has a roll-forward."""
+    closed: str | None = None
+    """A month that it is closed at first, so that its provision has causes."""
+    earlier: str | None = _LAST_MONTH
+    """A month that it is valued at next, so that its allowance has a movement."""
 
 
+# The UK book has enough defaults for a logit in each interval, and the lender five whole years for a correlation.
 BOOKS = (
-    DemoBook(
-        "demo-consumer",
-        "lendingclub",
-        3_000,
-        "[pools.grid_search]\nfolds = 2\nlayers = [[20], [40, 40]]\nlearning_rates = [0.003]\n",
-    ),
-    DemoBook("demo-uk", "ecb", 2_500),
-    DemoBook("demo-lender", "lender", 3_000, earlier="2026-03"),
-    DemoBook("demo-mortgages", "fannie", 4_000, "[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
+    DemoBook("demo-consumer", "lendingclub", 3_000),
+    DemoBook("demo-lender", "lender", 3_000, months=61, closed="2026-03"),
+    DemoBook("demo-uk", "ecb", 5_500),
+    DemoBook("demo-mortgages", "fannie", 4_000, settings="[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
 )
 
 
@@ -42,11 +45,14 @@ def run_demo(home: Home) -> None:
         out = home.create().path / "demo" / book.name
         if not out.exists():
             _generate(book, out)
-        folders = {"folder": out / "tapes", "macro": out / "macro"}
-        if book.earlier and not (home.report(book.name).exists() or closes_of(home, book.name)):
-            run_book(home, book.name, "roll_forward", as_of=book.earlier, **folders)
-            close_period(home, book.name, "Closed by the demo.")
-        run_book(home, book.name, None, **folders)
+        run = partial(run_book, home, book.name, folder=out / "tapes", macro=out / "macro")
+        if not home.report(book.name).exists():
+            if book.closed and not closes_of(home, book.name):
+                run("roll_forward", as_of=book.closed)
+                close_period(home, book.name, "Closed by the demo.")
+            if book.earlier:
+                run("allowance_movement", as_of=book.earlier)
+        run(None)
         print_summary(home, book.name)
     warn_of_troubles(home, [book.name for book in BOOKS])
 
@@ -56,7 +62,7 @@ def _generate(book: DemoBook, out: Path) -> None:
     out.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
         made = Path(scratch) / book.name
-        write_book(made, book.layout, book.loans)
+        write_book(made, book.layout, book.loans, months=book.months)
         with (made / "tapes" / SETTINGS_FILE).open("a") as file:
-            file.write(book.settings)
+            file.write(_GRID_SEARCH + book.settings)
         system.replace(made, out)

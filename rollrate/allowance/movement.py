@@ -14,11 +14,11 @@ c = pl.col
 CAUSES = ("new_loans", "liquidations", "other_exits", "stage_changes", "remeasurement")
 # A look back at an earlier month must not cost the present its comparison.
 _LATER_KEPT = 2
-_KEPT = ("loan_id", "stage", "allowance", "assumed")
+_KEPT = ("loan_id", "stage", "allowance", "allowance_cecl", "assumed")
 
 ALLOWANCE_MOVEMENT = Table(
     "allowance_movement",
-    "The change in the loans' IFRS 9 allowance since the latest earlier cut-off that was run or closed.",
+    "The change in the loans' allowance since the latest earlier cut-off that was run or closed.",
     (
         Column(
             "cause",
@@ -31,9 +31,12 @@ ALLOWANCE_MOVEMENT = Table(
     (
         Column("since", "month", "The earlier cut-off."),
         Column("loans", "count", "Loans."),
-        Column("opening", "money", "Their allowance then."),
+        Column("opening", "money", "Their IFRS 9 allowance then."),
         Column("change", "money", "Its change."),
-        Column("closing", "money", "Their allowance now."),
+        Column("closing", "money", "Their IFRS 9 allowance now."),
+        Column("opening_cecl", "money", "Their CECL allowance then, unless that run did not keep it."),
+        Column("change_cecl", "money", "Its change."),
+        Column("closing_cecl", "money", "Their CECL allowance now."),
         Column("assumed", "text", "The parameters that were assumed at either date, if any."),
     ),
 )
@@ -45,7 +48,7 @@ def hand_on(kept: pl.DataFrame | None, now: pl.DataFrame, cut_off: date) -> tupl
     A look back never replaces what was found for its month at the time.
     """
     now = now.with_columns(month=cut_off)
-    kept = now.clear() if kept is None else kept
+    kept = now.clear() if kept is None else pl.concat([now.clear(), kept], how="diagonal")
     earlier = kept.filter(c("month") < cut_off).filter(c("month") == c("month").max())
     later = kept.filter(c("month") > cut_off, c("month").rank("dense", descending=True) <= _LATER_KEPT)
     first = kept.filter(month=cut_off)
@@ -66,7 +69,11 @@ def build_movement(
     if earlier.is_empty() or now.is_empty():
         return handed_on, {}
     liquidated = panel.loans.filter(state="liquidated").select("loan_id").collect().to_series()
-    return handed_on, {ALLOWANCE_MOVEMENT.name: movement(earlier, now, liquidated)}
+    opening, closing = (rows.with_columns(allowance="allowance_cecl") for rows in (earlier, now))
+    cecl = movement(opening, closing, liquidated)
+    known = pl.when(earlier["allowance_cecl"].count() > 0).then(c("opening", "change", "closing"))
+    both = movement(earlier, now, liquidated).hstack(cecl.select(known.name.suffix("_cecl")))
+    return handed_on, {ALLOWANCE_MOVEMENT.name: both}
 
 
 def movement(earlier: pl.DataFrame, now: pl.DataFrame, liquidated: pl.Series) -> pl.DataFrame:

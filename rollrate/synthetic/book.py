@@ -25,6 +25,8 @@ class Layout:
     def months(self) -> int:
         return self.product.months
 
+    most_months = months
+
     def write(self, folders: list[Path], loans: int, seed: int, months: int, effect: float) -> None:
         tapes, macro, truth = folders
         self.product.write_macro(macro, self.product.economy())
@@ -35,7 +37,7 @@ class Layout:
 class LenderLayout:
     """Several products in a core system's exports. It has no modifications."""
 
-    months = lender.MONTHS
+    months, most_months = lender.MONTHS, 2 * lender.MONTHS
 
     def write(self, folders: list[Path], loans: int, seed: int, months: int, effect: float) -> None:
         tapes, macro, truth = folders
@@ -85,7 +87,7 @@ def write_book(
 ) -> None:
     """Write a synthetic book to `out/tapes`, its economy to `out/macro` and the answers to `out/truth`.
 
-    `months` shortens the history, which always ends at the same cut-off. `modification_effect` scales
+    `months` is the length of the history, which always ends at the same cut-off. `modification_effect` scales
     what a modification does to a loan's later log-odds; 0 switches it off.
 
     >>> from pathlib import Path
@@ -101,8 +103,8 @@ def write_book(
         raise InputError(f"A book cannot have {loans} loans. Ask for 1 or more.")
     if seed < 0:
         raise InputError(f"The seed {seed} is negative. Give 0 or more.")
-    if not 1 <= months <= chosen.months:
-        raise InputError(f"A {layout} book cannot have {months} months. Ask for 1 to {chosen.months}.")
+    if not 1 <= months <= chosen.most_months:
+        raise InputError(f"A {layout} book cannot have {months} months. Ask for 1 to {chosen.most_months}.")
     if not -10 <= modification_effect <= 10:
         raise InputError(f"The modification effect {modification_effect} is out of range. Give -10 to 10.")
 

@@ -57,4 +57,13 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
     assert moves.filter(cause="liquidations")["change"].item() == pytest.approx(-(1200 - 600 / 1.01))
     opening, closing = (book["allowance"]["allowance"].sum() for book in books[:2])
     assert opening + moves["change"].sum() == pytest.approx(closing)
-    assert any("Movement" in getattr(block, "title", "") for block in accounts.SECTION.blocks(books[1]))
+    before, after = (book["allowance"]["allowance_cecl"].sum() for book in books[:2])
+    assert after != pytest.approx(closing)
+    (shown,) = accounts.movement(books[1], "EUR")
+    cecl = [row[shown.headings.index("CECL")] for row in shown.values]
+    assert (cecl[0], sum(cecl[:-1]), cecl[-1]) == pytest.approx((before, after, after))
+
+    # The first release kept only the IFRS 9 allowance.
+    old = snapshots.filter(month=months[1]).drop("allowance_cecl")
+    moves = build_movement(book["allowance"], given(book, "panel"), old)[1]["allowance_movement"]
+    assert (moves["change"].count(), moves["change_cecl"].count()) == (5, 0)

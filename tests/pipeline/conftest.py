@@ -56,7 +56,9 @@ def demo(tmp_path_factory):
     out = home.path / "demo" / "demo-mortgages"
     write_book(out, "freddie", loans=1_500, seed=0)
     (out / "tapes" / "book.toml").write_text(QUICK)
-    script = "from pipelines import cli, demo; demo.BOOKS = demo.BOOKS[-1:]; cli.main()"
+    script = (
+        "from pipelines import cli, demo; demo.BOOKS = [demo.BOOKS[-1]._replace(earlier=None)]; cli.main()"
+    )
     command = [sys.executable, "-c", script, "demo", "--home", home.path]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr

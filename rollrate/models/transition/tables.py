@@ -23,8 +23,12 @@ MONTHLY_LOADINGS = Table(
 )
 MONTHLY_LASSO_PATH = Table(
     "monthly_lasso_path",
-    "The penalties tried for each move of the monthly logit, in a book of one product.",
-    (*TRANSITION, Column("penalty", "number", "The lasso penalty.")),
+    "The penalties tried for each move of the monthly logit.",
+    (
+        *TRANSITION,
+        Column("penalty", "number", "The lasso penalty."),
+        Column("product", "text", "The product whose logit it is, or `all` where the book has one logit."),
+    ),
     (
         Column("terms", "count", "Terms that are not zero."),
         Column("score", "number", "Log loss or AUC on the validation loans, as models.select_by says."),
@@ -35,12 +39,12 @@ MONTHLY_LASSO_PATH = Table(
 
 def describe_logit(model: Model | None) -> Frames:
     if isinstance(model, ByProduct):
-        loaded_by_product = (
-            frames["monthly_loadings"].with_columns(term=pl.lit(f"{product}: ") + pl.col("term"))
-            for product, part in model.parts.items()
-            if (frames := describe_logit(part))
-        )
-        return {"monthly_loadings": pl.concat([MONTHLY_LOADINGS.empty(), *loaded_by_product])}
+        terms_of, paths_of = [MONTHLY_LOADINGS.empty()], [MONTHLY_LASSO_PATH.empty()]
+        for product, part in model.parts.items():
+            if frames := describe_logit(part):
+                terms_of.append(frames["monthly_loadings"].with_columns(term=f"{product}: " + pl.col("term")))
+                paths_of.append(frames["monthly_lasso_path"].with_columns(product=pl.lit(product)))
+        return {"monthly_loadings": pl.concat(terms_of), "monthly_lasso_path": pl.concat(paths_of)}
     if not isinstance(model, MonthlyLogit):
         return {}
     loadings, path = [], []
@@ -48,7 +52,7 @@ def describe_logit(model: Model | None) -> Frames:
         states = CHAIN[move.start], CHAIN[move.end]
         terms = zip(model.design.terms, move.coefficients.tolist(), strict=True)
         loadings += [(*states, term.label, term.field, loading) for term, loading in terms if loading]
-        path += [(*states, *point, point[0] == move.penalty) for point in move.path]
+        path += [(*states, penalty, "all", *fit, penalty == move.penalty) for penalty, *fit in move.path]
     loaded = pl.DataFrame(loadings, schema=MONTHLY_LOADINGS.schema, orient="row")
     return {
         # Knots that lie very close can give two terms one label.

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from rollrate.allowance.ecl import ALLOWANCE, STANDARD_NAMES
-from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
 from rollrate.allowance.provision import CAUSES, PROVISION
 from rollrate.allowance.ranges import ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUCT
 from rollrate.allowance.roll_forward import LINES, ROLL_FORWARD
@@ -97,17 +96,16 @@ def roll_forward_grids(
 
 
 def changes(book: Results) -> Iterator[Block]:
-    lines, causes, moves = map(book.read, (ROLL_FORWARD, PROVISION, ALLOWANCE_MOVEMENT))
+    lines, causes = map(book.read, (ROLL_FORWARD, PROVISION))
     standards, unit = book.settings.ecl.leading, money_unit(book.facts.currency)
     if len(lines):
         yield Text(marked(lines, " ".join(_finding(book, lines, causes, each) for each in standards)))
     elif len(book.read(ALLOWANCE_SUMMARY)):
         yield Text(
-            "There is no roll-forward. It needs an earlier month to be closed, and the losses since then."
+            "No provision is shown. It needs an earlier month to be closed, and the losses since then."
         )
     yield from roll_forward_grids(lines, causes, standards, unit)
-    if "ifrs9" in standards and len(moves) and (causes.is_empty() or moves["since"][0] != causes["since"][0]):
-        yield from movement(book, unit)
+    yield from movement(book, unit)
     yield from _then_and_now(book, lines, unit)
 
 

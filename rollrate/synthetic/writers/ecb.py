@@ -68,6 +68,7 @@ def _fields(boe: bool) -> dict[str, Field]:
         "AR57": date(ORIGINATION),
         "AR59": coded("purpose", {"purchase": "1", "refinance": "2", "cash_out": "4"}),
         "AR61": pl.col("term"),
+        "AR65": "2",
         "AR66": pl.col("original_balance"),
         "AR67": pl.col("balance"),
         "AR69": "2",

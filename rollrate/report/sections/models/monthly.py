@@ -61,12 +61,13 @@ def _blocks(book: Results) -> Iterator[Block]:
             book, "monthly", ["logit", "network"], outcome, f"Monthly rate of {label.lower()}", fields
         )
     yield Heading("Fitting")
-    path = book.read(MONTHLY_LASSO_PATH).filter(pl.len().over("from_state", "to_state") > 1)
-    if len(path):
-        move = pl.concat_str(c("from_state", "to_state").replace(STATE_NAMES), separator=" → ")
-        path = path.with_columns(
-            move=move, change=c("score") / c("score").first().over("from_state", "to_state") - 1
-        )
+    path, caption = book.read(MONTHLY_LASSO_PATH), "Each move takes the best point on its path."
+    move = pl.concat_str(c("from_state", "to_state").replace(STATE_NAMES), separator=" → ")
+    if path["product"].n_unique() > 1:
+        path, move = path.filter(from_state="current", to_state="dpd30"), common.spoken("product")
+        caption += " Only falling behind is drawn."
+    if len(path := path.with_columns(move=move).filter(pl.len().over("move") > 1)):
+        path = path.with_columns(change=c("score") / c("score").first().over("move") - 1)
         measure = "AUC" if book.settings.models.select_by == "auc" else "log loss"
         yield plot(
             "The logit's lasso paths",
@@ -75,7 +76,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             Axis("change", f"Change in validation {measure}", "percent"),
             "move",
             style="line+markers",
-            caption="Each move takes the best point on its path.",
+            caption=caption,
         )
     yield from common.learning_curve(book, "monthly", "network", "Log loss")
 

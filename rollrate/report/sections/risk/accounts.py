@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import polars as pl
 
 from rollrate.allowance.disclosures import AGEING, ALLOWANCE_BY_STAGE, CREDIT_QUALITY, OTHER_VINTAGES
-from rollrate.allowance.ecl import STANDARD_NAMES
+from rollrate.allowance.ecl import AMOUNTS, STANDARD_NAMES
 from rollrate.allowance.movement import ALLOWANCE_MOVEMENT
 from rollrate.allowance.provision import CAUSES, PROVISION
 from rollrate.allowance.restatements import RESTATEMENTS
@@ -19,6 +19,13 @@ from rollrate.storage.results import Results
 c = pl.col
 _LINES = {line: line.replace("_", "-").capitalize() for line in LINES}
 _CAUSES = {cause: cause.replace("_", " ").capitalize() for cause in CAUSES}
+_MOVES = {
+    "new_loans": "New lending",
+    "liquidations": "Released on loans that were charged off or liquidated",
+    "other_exits": "Released on loans that were repaid or left the book",
+    "stage_changes": "Loans that moved between performing, watched and default (stages 1 to 3)",
+    "remeasurement": "The other loans: payments, the outlook, models and settings",
+}
 
 
 def _headline(book: Results) -> Iterator[Tile]:
@@ -74,8 +81,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             "The closed figures stand.",
             most=15,
         )
-    if "ifrs9" in book.settings.ecl.leading and book.read(PROVISION).is_empty():
-        yield from movement(book, unit)
+    yield from movement(book, unit)
     if len(ageing := book.read(AGEING)):
         yield Heading("Disclosures")
         states = {state: STATE_NAMES[state] for state in LIVE}
@@ -118,18 +124,31 @@ def _roll_forward(book: Results, unit: str) -> Iterator[Block]:
 
 
 def movement(book: Results, unit: str) -> Iterator[Block]:
-    moves = book.read(ALLOWANCE_MOVEMENT)
-    if moves.is_empty():
-        return
-    opening, closing = (
-        moves.select(cause=pl.lit(f"Allowance, {show(month)}"), change=c(name).sum())
-        for name, month in (("opening", moves["since"][0]), ("closing", book.facts.cut_off))
+    """Since the last run, unless the provision's causes cover the same months."""
+    moves, causes = (
+        ALLOWANCE_MOVEMENT.with_every_column(book.scan(ALLOWANCE_MOVEMENT)).collect(),
+        book.read(PROVISION),
     )
+    suffixes = {each: AMOUNTS[each].removeprefix("allowance") for each in book.settings.ecl.leading}
+    suffixes = {each: suffix for each, suffix in suffixes.items() if moves[f"change{suffix}"].count()}
+    if not suffixes or moves["since"][0] in causes["since"]:
+        return
+
+    def amounts(name: str) -> list[pl.Expr]:
+        return [c(name + suffix).alias(each) for each, suffix in suffixes.items()]
+
+    since = moves["since"][0]
+    opening, closing = (
+        moves.select(amounts(name)).sum().with_columns(cause=pl.lit(f"Allowance, {show(month)}"))
+        for name, month in (("opening", since), ("closing", book.facts.cut_off))
+    )
+    changes = moves.select(c("cause").replace(_MOVES), "loans", *amounts("change"))
     yield grid(
-        f"Movement in the loans' IFRS 9 allowance ({unit})",
-        pl.concat([opening, moves.with_columns(spoken("cause")), closing], how="diagonal"),
-        {"cause": ("Cause", "text"), "loans": ("Loans", "count"), "change": ("Amount", "money")},
-        marked(moves, "Remeasurement is the change on loans that kept their stage, from any cause."),
+        f"Movement in the loans' allowance since {show(since)} ({unit})",
+        pl.concat([opening, changes, closing], how="diagonal"),
+        {"cause": ("", "text"), "loans": ("Loans", "count")}
+        | {each: (STANDARD_NAMES[each], "money") for each in suffixes},
+        marked(moves, "Before management's adjustments."),
     )
 
 
