@@ -104,12 +104,12 @@ def loss_parameters(
             product: {name: own[name]} for product, own in bases.items() if own[name].kind == "assumed"
         }
         if guessed:
-            about = f" for {next(iter(guessed))}" if len(guessed) == 1 < len(bases) else ""
-            said = f"The {label} is assumed{about}: {merged(guessed)[name].source}."
-            plain = (
-                f"The {label} behind capital is assumed for {', '.join(guessed)}." if len(guessed) > 1 else ""
-            )
-            note("assumed", said, tuple(guessed), plain)
+            about = f" for {', '.join(guessed)}" if len(bases) > 1 else ""
+            said = f"The {label} is assumed{about}"
+            if len(guessed) > 1:
+                note("assumed", f"{said}. See loss_assumptions.", tuple(guessed), f"{said}.")
+            else:
+                note("assumed", f"{said}: {merged(guessed)[name].source}.", tuple(guessed))
     return Parameters(pl.concat(parts).sort("loan_id") if len(parts) > 1 else parts[0], overall)
 
 

@@ -17,6 +17,8 @@ WITHHELD = "withheld"
 @dataclass(frozen=True)
 class Heading:
     text: str
+    folded: bool = False
+    """The blocks up to the next heading are detail, which is shown on a click and in print."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Grid:
     values: Sequence[Sequence[Any]] = ()
     """The cells before they were made text, for a workbook."""
     formats: Sequence[Format] = ()
+    total: bool = False
+    """The last row is one."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ def grid(
     caption: str = "",
     wide: bool = True,
     most: int = 60,
+    total: bool = False,
 ) -> Grid:
     """A table of the frame's `columns`, each with its heading and format, cut off after `most` rows."""
     formats = [cast(Format, kind) for _, kind in columns.values()]
@@ -92,4 +97,4 @@ def grid(
         caption = f"{caption} The first {most:,} of {len(frame):,} rows; the warehouse has them all.".strip()
     numeric = [kind not in ("text", "month") for kind in formats]
     headings = [heading for heading, _ in columns.values()]
-    return Grid(title, headings, numeric, rows, caption, wide, values, formats)
+    return Grid(title, headings, numeric, rows, caption, wide, values, formats, total and len(rows) > 1)

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rollrate.notes import Note
-from rollrate.report.blocks import Block, Section, Tile
+from rollrate.report.blocks import Block, Heading, Section, Tile
 from rollrate.report.cautions import cautions, plainly, product_balances
 from rollrate.report.formats import show
 from rollrate.report.provenance import SOURCES, provenance
@@ -65,7 +65,7 @@ def render(book: Results) -> str:
 
 
 def render_summary(book: Results) -> str:
-    parts = [part for title, blocks in PARTS.items() if (part := _part(title, blocks(book)))["blocks"]]
+    parts = [part for title, blocks in PARTS.items() if (part := _part(title, blocks(book)))["groups"]]
     tiles = [tile for tile in headline(book) if not tile.for_analysts]
     products = product_balances(book)
     warnings = [plainly(note, products) for note in cautions(book)[0]]
@@ -78,10 +78,16 @@ def render_blocks(book: Results, title: str, blocks: Iterable[Block]) -> str:
 
 
 def _part(title: str, blocks: Iterable[Block], notes: Sequence[Note] = ()) -> dict[str, Any]:
+    groups: list[tuple[Heading | None, list[Block]]] = [(None, [])]
+    for block in blocks:
+        if isinstance(block, Heading):
+            groups.append((block, []))
+        else:
+            groups[-1][1].append(block)
     return {
         "title": title,
         "anchor": re.sub(r"\W+", "-", title.lower()),
-        "blocks": list(blocks),
+        "groups": [group for group in groups if group[1]],
         "notes": notes,
     }
 

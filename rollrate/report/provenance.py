@@ -11,7 +11,7 @@ from rollrate.macro.scenario_tables import SCENARIOS
 from rollrate.macro.series import MACRO
 from rollrate.models.learning.tables import CHAMPIONS
 from rollrate.panel.tables import RAW
-from rollrate.report.blocks import Block, Text, grid
+from rollrate.report.blocks import Block, Heading, Text, grid
 from rollrate.settings.base import flatten
 from rollrate.storage.results import Results
 
@@ -23,6 +23,7 @@ _MOST_FILES = 2_000
 def provenance(
     book: Results, notes: pl.DataFrame, lineage: pl.DataFrame, settings: Mapping[str, Any]
 ) -> Iterator[Block]:
+    yield Heading("Files and their hashes", folded=True)
     yield grid(
         "Tapes, earliest delivery first",
         book.read(RAW),
@@ -50,6 +51,7 @@ def provenance(
             {"scenario": ("Scenario", "text"), "source": ("Source", "text"), "hashes": ("SHA-256", "text")},
         )
 
+    yield Heading("Settings", folded=True)
     used: dict[tuple[str, str], list[str]] = defaultdict(list)
     for step, values in settings.items():
         for name, value in flatten(values):
@@ -69,6 +71,7 @@ def provenance(
     else:
         yield Text("Every setting has its default value.")
 
+    yield Heading("Assumptions, models and runs")
     qualifying = notes.filter(c("kind").is_in(["assumed", "skipped"]))
     if len(qualifying):
         yield grid(

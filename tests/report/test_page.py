@@ -57,8 +57,10 @@ def test_every_section_is_drawn_offline_and_tape_text_stays_text(tmp_path):
                 section.title
             )
         assert page.locator(".chart:has(svg)").count() < 10
-        page.locator(".chart").last.scroll_into_view_if_needed()
-        page.locator(".chart").last.locator("svg").first.wait_for()
+        folded = page.locator("details:has(.chart)").last
+        assert not folded.locator(".chart").first.is_visible()
+        folded.locator("summary").click()
+        folded.locator(".chart svg").first.wait_for()
         assert page.locator("nav").bounding_box()["y"] == 0
         page.evaluate("dispatchEvent(new Event('beforeprint'))")
         assert page.locator(".chart").count() == page.locator(".chart:has(.trace, .hm image)").count() > 40

@@ -61,7 +61,7 @@ def test_the_tables_add_up_to_the_loans(book):
     )
     assert [row["Balance"] for row in shown["From the tape to these figures"]] == [234_000, 700, 0, 234_700]
     assert [row["Loan"] for row in shown["Largest late loans"][:3]] == ["p11-1", "p11-2", "p10-1"]
-    assert [row["Unemployment, points"] for row in shown["If each scenario were certain"]] == [0, 4]
+    assert [row["Move in unemployment, points"] for row in shown["If each scenario were certain"]] == [0, 4]
     [lines] = (rows for title, rows in shown.items() if title.startswith("Since the close"))
     assert sum(row["CECL"] for row in lines[:-1]) == pytest.approx(whole["Allowance"], abs=0.05)
 
@@ -81,9 +81,12 @@ def test_a_loss_curve_is_over_the_amount_lent_and_names_the_years_left_out(tmp_p
         *(history(f"a{n}", [0] * 15, **lent) for n in range(24)),
         history("lost", [0] * 11 + [1, 2, 3], -1, loss=2_000.0, **lent),
         history("old", [0] * 15, age=60, **lent),
+        *(history(f"b{n}", [0] * 15, product="boats", **lent) for n in range(20)),
     )
-    [chart] = loss_curves(book)
+    chart, boats = loss_curves(book)
     assert isinstance(chart, Chart)
+    assert set(boats.figure["data"][0]["y"]) == {0}
+    assert list(loss_curves(book, most=1))[-1].text.endswith("not drawn here: 1.")
     [curve] = chart.figure["data"]
     assert curve["y"][-2:] == [0, 2_000 / 250_000]
     assert "(made before the tapes follow them)" in chart.caption

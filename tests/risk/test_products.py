@@ -230,6 +230,9 @@ def test_a_synthetic_lender_matches_its_truth_and_its_products_add_up(tmp_path):
     assert rates["paying"].to_list() == pytest.approx(rates["payment_rate"].to_list(), rel=0.1)
     assert rates["value"].to_list() == pytest.approx(rates["every"].to_list())
 
+    chosen = book["monthly_lasso_path"].filter("chosen", from_state="current", to_state="dpd30")["product"]
+    assert chosen.is_unique().all() and set() < set(chosen) <= set(truth["product"])
+
     for name in ("loss", "interest", "recovered"):
         assert book["projection_by_product"][name].sum() == pytest.approx(book["projection"][name].sum())
     summary, capital = book["allowance_summary"], dict(book["capital"]["method", "capital"].rows())

@@ -73,7 +73,7 @@ def test_exits_and_losses(written, layout):
 def test_a_quarterly_book_gets_labels_and_no_pools(written):
     book, months, _ = written("ecb-quarterly")
     rows = beside(book, months)
-    assert book.facts.step == 3
+    assert (book.facts.step, book.facts.currency) == (3, "GBP")
     assert rows["state"].to_list() == rows["state_true"].to_list()
     assert "gap" not in counts(book)
     assert len(book["labels"]) > len(rows) / 2

@@ -7,7 +7,7 @@ import polars as pl
 from rollrate.models.survival import tables as t
 from rollrate.models.survival.spells import EVENTS, INTERVALS, SIX_YEARS
 from rollrate.models.survival.study import ALL_INPUTS, FALLEN
-from rollrate.report.blocks import Block, Grid, Section, Text, grid
+from rollrate.report.blocks import Block, Grid, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import show
 from rollrate.storage.results import Results
@@ -59,9 +59,10 @@ def _blocks(book: Results) -> Iterator[Block]:
     for (event,), curve in book.read(t.CUMULATIVE_INCIDENCE).partition_by("event", as_dict=True).items():
         yield plot(
             f"Observed cumulative {event}",
-            curve,
+            curve.with_columns(line=pl.lit("observed")),
             Axis("age", "Age (months)", "count"),
             Axis("observed", "Share of loans made", "percent"),
+            "line",
             band=("low", "high"),
             caption="All loans, each counted at the ages when it was reported, with a 95% band.",
         )
@@ -87,6 +88,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             "model is given those that came about.",
         )
     yield from _timing(book)
+    yield Heading("The interval logits' coefficients", folded=True)
     for event in EVENTS:
         yield from _coefficients(book, event, fits)
 

@@ -11,10 +11,11 @@ from rollrate.cashflows.severity import SEVERITY_BY_PRODUCT
 from rollrate.cashflows.tables import PRODUCT_ASSUMPTIONS, PROJECTION_BY_PRODUCT
 from rollrate.months import shift_month
 from rollrate.panel.products import PRODUCT_MONTHS, PRODUCTS
-from rollrate.report.blocks import Block, Section, grid
+from rollrate.report.blocks import Block, Heading, Section, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit
 from rollrate.report.sections.risk.wording import marked, spoken
+from rollrate.report.sections.vintages import loss_curves
 from rollrate.storage.results import Results
 
 c = pl.col
@@ -162,6 +163,9 @@ def _blocks(book: Results) -> Iterator[Block]:
         yield from _history(book, unit)
     if len(book.read(ALLOWANCE_SUMMARY)):
         yield from _outlook(book, unit)
+    if not (book.facts.withheld("balances") or book.facts.withheld("exits")):
+        yield Heading("Loss curves by year of origination", folded=True)
+        yield from loss_curves(book)
 
 
 SECTION = Section(

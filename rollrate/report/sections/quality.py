@@ -7,7 +7,7 @@ import polars as pl
 from rollrate.features.build import FEATURES
 from rollrate.macro.series import MACRO
 from rollrate.panel.tables import LABELS, LINE_COUNTS, PANEL, QUALITY, RAW, REJECTS
-from rollrate.report.blocks import Block, Section, Text, grid
+from rollrate.report.blocks import Block, Heading, Section, Text, grid
 from rollrate.storage.results import Results
 
 _FATES = {
@@ -23,15 +23,6 @@ def _blocks(book: Results) -> Iterator[Block]:
     counts, quality = book.read(LINE_COUNTS), book.read(QUALITY)
     rows = book.scan(PANEL).select(pl.len()).collect().item()
     yield Text(f"{counts['lines'].sum():,} lines were read, and gave a panel of {rows:,} loan-months.")
-    if len(counts) > 1:
-        counts = pl.concat([counts.sum().with_columns(file=pl.lit("All files")), counts])
-    yield grid(
-        "What became of every line",
-        counts,
-        {"file": ("File", "text"), "lines": ("Lines read", "count")}
-        | {n: (label, "count") for n, label in _FATES.items()},
-        most=25,
-    )
     found = quality.filter(pl.col("n") > 0)
     if len(found):
         yield grid(
@@ -75,6 +66,16 @@ def _blocks(book: Results) -> Iterator[Block]:
             caption="For loan-months less than 90 days late, at least 12 months before the cut-off.",
             wide=False,
         )
+    yield Heading("Lines by file", folded=True)
+    if len(counts) > 1:
+        counts = pl.concat([counts.sum().with_columns(file=pl.lit("All files")), counts])
+    yield grid(
+        "What became of every line",
+        counts,
+        {"file": ("File", "text"), "lines": ("Lines read", "count")}
+        | {n: (label, "count") for n, label in _FATES.items()},
+        most=25,
+    )
 
 
 SECTION = Section("Data quality", (RAW, MACRO, LINE_COUNTS, QUALITY, REJECTS, FEATURES, LABELS), _blocks)

@@ -44,7 +44,7 @@ def _cuts() -> Iterator[tuple[str, pl.Expr, pl.Expr | None]]:
         band = pl.when(c(name).is_not_null()).then(pl.sum_horizontal(c(name) > edge for edge in edges))
         yield title, pl.lit(pl.Series(labels)).gather(band), band
     for name, title in _CATEGORIES.items():
-        yield title, c(name), None
+        yield title, c(name).str.replace_all("_", " ") if name == "product" else c(name), None
 
 
 def stratification(book: Results) -> Iterator[Block]:
@@ -52,10 +52,10 @@ def stratification(book: Results) -> Iterator[Block]:
     loans = book.scan(LOANS)
     live = loans.filter(c("standing").is_in(["live", "carried"]))
     if live.select(pl.len()).collect().item():
-        yield Heading("Stratification of the live loans")
+        yield Heading("Stratification of the live loans", folded=True)
         loans, amount, bad, bad_name = live, "Balance", c("state").is_in(LIVE[1:]), "30+ late"
     else:
-        yield Heading("Stratification of all loans, by original balance")
+        yield Heading("Stratification of all loans, by original balance", folded=True)
         loans = loans.with_columns(balance="original_balance")
         amount, bad, bad_name = "Lent", c("state") == "liquidated", "Liquidated"
     for title, label, order in _cuts():

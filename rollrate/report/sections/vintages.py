@@ -11,7 +11,7 @@ from rollrate.report.charts import Axis, plot
 from rollrate.storage.results import Results
 
 c = pl.col
-_MOST_VINTAGES = 10
+_MOST_VINTAGES, _MOST_PRODUCTS = 10, 20
 _FEWEST_LOANS = 20
 _SEEN_WITHIN_MONTHS, _SEEN_SHARE = 6, 0.9
 _AGE = Axis("age", "Age (months)", "count")
@@ -32,9 +32,11 @@ def _years(vintages: pl.Series) -> str:
     return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in runs["first", "last"].rows())
 
 
-def _curves(book: Results, amounts: pl.LazyFrame, *, from_the_start: bool) -> tuple[pl.DataFrame, str]:
+def _curves(
+    book: Results, loans: pl.LazyFrame, amounts: pl.LazyFrame, *, from_the_start: bool
+) -> tuple[pl.DataFrame, str]:
     """The running total of each loan's `amount` by `month`, over the amount lent; and which vintages are not drawn."""
-    loans, lent = _term_loans(book), c("original_balance")
+    lent = c("original_balance")
     early = months_between("origination_month", "first_month") <= _SEEN_WITHIN_MONTHS
     vintages = (
         loans.group_by("vintage")
@@ -79,7 +81,7 @@ def exit_curves(book: Results) -> Iterator[Block]:
         exits = (
             book.scan(LOANS).filter(state=state).select("loan_id", month="exit_month", amount="exit_balance")
         )
-        curves, omitted = _curves(book, exits, from_the_start=False)
+        curves, omitted = _curves(book, _term_loans(book), exits, from_the_start=False)
         if curves["share"].sum():
             yield plot(
                 f"Balance {state} by vintage",
@@ -92,20 +94,29 @@ def exit_curves(book: Results) -> Iterator[Block]:
             )
 
 
-def loss_curves(book: Results) -> Iterator[Block]:
-    """Only for vintages that the tapes follow from the start, since the others' early losses are not known."""
+def loss_curves(book: Results, most: int = _MOST_PRODUCTS) -> Iterator[Block]:
+    """For the `most` products with the most lent, and for vintages that the tapes follow from the start."""
     net = c("charged_off").fill_null(0) - c("recovered").fill_null(0)
-    losses = book.scan(CHARGE_OFFS).select("loan_id", "month", amount=net)
-    curves, omitted = _curves(book, losses, from_the_start=True)
-    if len(curves):
-        yield plot(
-            "Cumulative net charge-offs by year of origination",
-            curves,
-            _AGE,
-            Axis("share", "Share of the amount lent", "percent"),
-            "vintage",
-            caption=f"Term loans of all products. {omitted}",
-            wide=True,
-        )
-    elif omitted:
-        yield Text(f"There are no loss curves by year of origination. {omitted}")
+    losses, loans = book.scan(CHARGE_OFFS).select("loan_id", "month", amount=net), _term_loans(book)
+    lent = loans.group_by("product").agg(c("original_balance").sum()).collect()
+    products = lent.sort("original_balance", "product", descending=[True, False])["product"]
+    undrawn = []
+    for product in products[:most]:
+        name = product.replace("_", " ")
+        curves, omitted = _curves(book, loans.filter(product=product), losses, from_the_start=True)
+        if len(curves):
+            yield plot(
+                f"Net charge-offs by year of origination: {name}",
+                curves,
+                _AGE,
+                Axis("share", "Share of amount lent", "percent"),
+                "vintage",
+                caption=f"Cumulative, on term loans. {omitted}",
+                wide=len(products) == 1,
+            )
+        else:
+            undrawn.append(f"There is no loss curve for {name}. {omitted}")
+    if len(products) > most:
+        undrawn.append(f"Smaller products, whose loss curves are not drawn here: {len(products) - most}.")
+    if undrawn:
+        yield Text(" ".join(undrawn))

@@ -55,11 +55,14 @@ def allowance_grid(
             pl.when(last).then(whole[end].item()).otherwise(end).alias(end) for end in ("low", "high")
         )
         columns |= {"low": ("Range, low", "money"), "high": ("Range, high", "money")}
-        caption += " The 90% range is for doubt about loss rates, given the scenarios, and does not add up."
+        caption += " The 90% range is for doubt about loss rates, given the scenarios."
+        caption += " The products' ranges do not add up to the book's." * (len(rows) > 1)
     if own["undrawn"].sum():
         columns |= {"commitments": ("Also, for undrawn limits", "money")}
     rows = rows.with_columns(coverage=share(c("allowance"), "balance"))
-    return grid(f"{STANDARD_NAMES[standard]} allowance ({unit})", rows, columns, marked(own, caption))
+    return grid(
+        f"{STANDARD_NAMES[standard]} allowance ({unit})", rows, columns, marked(own, caption), total=True
+    )
 
 
 def by_product(book: Results) -> Iterator[Block]:
@@ -80,7 +83,7 @@ def _by_standard(
         rows.filter(c(on) == key).select(*sums, name=pl.lit(name)) for key, name in names.items()
     )
     columns = {each: (STANDARD_NAMES[each], "money") for each in standards}
-    return grid(title, table, {"name": ("", "text")} | columns, caption, wide=False)
+    return grid(title, table, {"name": ("", "text")} | columns, caption, wide=False, total="closing" in names)
 
 
 def roll_forward_grids(

@@ -80,12 +80,14 @@ def tie_out(book: Results) -> Iterator[Block]:
         }
         rows = pl.concat([rows, pl.DataFrame(ends)], how="diagonal")
     lines, rejected = book.read(LINE_COUNTS).select(c("lines", "rejected").sum()).row(0)
-    caption = f"Of {lines:,} lines in all files, {rejected:,} were rejected"
-    if closed := book.read(QUALITY).filter(rule="after_exit")["n"].sum():
-        caption += f", {closed:,} of them as rows of loans that had already closed"
+    closed = book.read(QUALITY).filter(rule="after_exit")["n"].sum()
+    caption = f"Of {lines:,} lines in all files, {rejected - closed:,} were rejected as faulty"
+    if closed:
+        caption += f", and {closed:,} as rows of loans that had already closed"
     yield grid(
         f"From the tape to these figures ({money_unit(book.facts.currency)})",
         rows,
         {"item": ("", "text"), "loans": ("Loans", "count"), "balance": ("Balance", "money")},
         f"Hold the first line against the general ledger. {caption}.",
+        total=len(summary) > 0,
     )

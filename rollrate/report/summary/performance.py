@@ -18,6 +18,7 @@ from rollrate.storage.results import Results
 c = pl.col
 _LATE = LIVE[1:]
 _YEAR = 12
+_MOST_CURVES = 4
 _MONTH = Axis("month", "Month", "month")
 
 
@@ -46,7 +47,7 @@ def blocks(book: Results) -> Iterator[Block]:
     rate = _YEAR * c("net").rolling_sum(_YEAR) / c("begin_balance").rolling_sum(_YEAR)
     if len(rates := totals.filter(c("begin_balance") > 0).with_columns(rate=rate).drop_nulls("rate")) > 1:
         yield plot("Net charge-off rate", rates, _MONTH, Axis("rate", "Over the last 12 months", "percent"))
-    yield from loss_curves(book)
+    yield from loss_curves(book, _MOST_CURVES)
 
 
 def _by_product(book: Results, months: pl.DataFrame) -> Block:
@@ -79,4 +80,5 @@ def _by_product(book: Results, months: pl.DataFrame) -> Block:
             "rate": ("Net charge-off rate", "percent"),
         },
         caption,
+        total=True,
     )

@@ -34,14 +34,16 @@ def blocks(book: Results) -> Iterator[Block]:
             {
                 "scenario": ("Scenario", "text"),
                 "weight": ("Its weight", "percent"),
-                "unemployment": ("Unemployment, points", "number"),
-                "mortgage_rate": ("Rates, points", "number"),
-                "house_prices": ("House prices", "percent"),
+                "unemployment": ("Move in unemployment, points", "number"),
+                "mortgage_rate": ("Move in rates, points", "number"),
+                "house_prices": ("Move in house prices", "percent"),
                 "loss": ("Lifetime net charge-offs", "money"),
             }
             | {AMOUNTS[each]: (f"{STANDARD_NAMES[each]} allowance", "money") for each in standards},
             marked(
-                flows, "By the model, before adjustments. The economy's moves are the furthest from today."
+                flows,
+                "By the model, before adjustments. Each move is the largest from today. Charge-offs are not "
+                f"discounted, and {'allowances are' if book.settings.ecl.discounted else 'nor is CECL'}.",
             ),
             most=_MOST_SCENARIOS,
         )
@@ -59,5 +61,7 @@ def blocks(book: Results) -> Iterator[Block]:
         f"A very bad year ({unit})",
         pl.DataFrame({"item": list(figures), "amount": list(figures.values())}),
         {"item": ("", "text"), "amount": ("Amount", "money")},
-        marked(capital),
+        marked(
+            capital, "These take a long-run loss rate and no discounting, so they differ from the allowance."
+        ),
     )

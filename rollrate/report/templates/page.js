@@ -35,8 +35,8 @@ const nearing = new IntersectionObserver(
 );
 waiting.forEach((_, element) => nearing.observe(element));
 addEventListener("beforeprint", () => {
-  drawAll();
   document.querySelectorAll("details").forEach((element) => (element.open = true));
+  drawAll();
 });
 if (waiting.size <= 4) drawAll();
 

@@ -154,7 +154,7 @@ def _maps(book: Results) -> Iterator[Block]:
     summaries, profiles, nodes = map(book.read, tables)
     if "modified" not in summaries["population"]:
         return
-    yield Heading("Which loans were modified")
+    yield Heading("Which loans were modified", folded=True)
     populations = summaries.partition_by("population", as_dict=True, maintain_order=True)
     for (name,), summary in populations.items():
         yield summary_grid(

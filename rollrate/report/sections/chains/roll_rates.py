@@ -127,7 +127,7 @@ def _tests(book: Results) -> Iterator[Block]:
     if tests.is_empty():
         return
     result = {"statistic": ("χ²", "number"), "dof": ("Degrees of freedom", "count")}
-    yield Heading("Is one matrix enough?")
+    yield Heading("Is one matrix enough?", folded=True)
     yield grid(
         "Tests of the chain",
         tests.with_columns(

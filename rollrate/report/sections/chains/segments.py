@@ -143,7 +143,7 @@ def _blocks(book: Results) -> Iterator[Block]:
         "so it is lower for loans that were seen for less time.",
     )
     yield _profile_grid(summary, profiles, unit)
-    yield Heading("The map behind the segments")
+    yield Heading("The map behind the segments", folded=True)
     yield segment_map(
         "Segments on the map",
         nodes,

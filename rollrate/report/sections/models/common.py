@@ -131,6 +131,7 @@ def fit_charts(
             Axis("value", name, kind),
             Axis("rate", label, "percent"),
             "line",
+            dashed=["network"],
         )
 
 

@@ -43,7 +43,7 @@ def _blocks(book: Results) -> Iterator[Block]:
     )
     loadings = book.read(MONTHLY_LOADINGS)
     for outcome, label in _MOVES.items():
-        yield Heading(f"{label}, from current")
+        yield Heading(f"{label}, from current", folded=True)
         ranked = loadings.filter(from_state="current", to_state=outcome).sort(
             c("loading").abs(), descending=True
         )
@@ -60,7 +60,7 @@ def _blocks(book: Results) -> Iterator[Block]:
         yield from common.fit_charts(
             book, "monthly", ["logit", "network"], outcome, f"Monthly rate of {label.lower()}", fields
         )
-    yield Heading("Fitting")
+    yield Heading("Fitting", folded=True)
     path, caption = book.read(MONTHLY_LASSO_PATH), "Each move takes the best point on its path."
     move = pl.concat_str(c("from_state", "to_state").replace(STATE_NAMES), separator=" → ")
     if path["product"].n_unique() > 1:

@@ -71,7 +71,7 @@ def _blocks(book: Results) -> Iterator[Block]:
             wide=False,
         )
     yield from common.learning_curve(book, "state", "network", "Log loss")
-    yield Heading("Observed against forecast defaults, on the current rows of test loans")
+    yield Heading("Observed against forecast defaults, on the current rows of test loans", folded=True)
     fields = ("month", "age", "score", "rate", "indexed_ltv", "dti")
     yield from common.fit_charts(
         book, "state", ["logit", "boosting", "network"], "default", "12-month default rate", fields
@@ -83,7 +83,7 @@ def _explanations(book: Results) -> Iterator[Block]:
     fields = book.read(STATE_FIELDS).with_columns(common.spoken("field"))
     if fields.is_empty():
         return
-    yield Heading("What the models lean on")
+    yield Heading("What the models lean on", folded=True)
     for column, title, axis, caption in (
         (
             "significance",

@@ -14,12 +14,10 @@ def _blocks(book: Results) -> Iterator[Block]:
     if champion is None:
         return
     yield from outlook.blocks(book, champion)
-    for heading, blocks in (
-        ("Where the champion errs, on test pools", errors.blocks(book, champion)),
-        ("What drives prepayment", drivers.blocks(book, champion)),
-    ):
-        if found := list(blocks):
-            yield from (Heading(heading), *found)
+    yield Heading("Where the champion errs, on test pools", folded=True)
+    yield from errors.blocks(book, champion)
+    yield Heading("What drives prepayment", folded=True)
+    yield from drivers.blocks(book, champion)
 
 
 SECTION = Section(

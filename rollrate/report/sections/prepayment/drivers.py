@@ -80,7 +80,8 @@ def _selection(book: Results) -> Iterator[Block]:
         Axis("norm", "Size of the input's weights"),
         "input",
         faint=[name for name in norms["input"].unique() if name not in named],
-        caption=f"Inputs fall to zero as the penalty rises. The models use those left at {penalty:.2g}.",
+        caption="Inputs fall to zero as the penalty rises. The models use "
+        + (f"those left at {penalty:.2g}." if penalty else "them all."),
     )
     yield plot(
         "Validation error as inputs are dropped",

@@ -23,7 +23,7 @@ _MOVES = {
     "new_loans": "New lending",
     "liquidations": "Released on loans that were charged off or liquidated",
     "other_exits": "Released on loans that were repaid or left the book",
-    "stage_changes": "Loans that moved between performing, watched and default (stages 1 to 3)",
+    "stage_changes": "Loans that got worse or better by a stage",
     "remeasurement": "The other loans: payments, the outlook, models and settings",
 }
 
@@ -60,7 +60,7 @@ def _across(
         key: (name, "money") for key, name in {**headings, **({"total": "Total"} if total else {})}.items()
     }
     shown = pl.concat([each, whole]) if len(each) > 1 else each
-    return grid(title, shown, {"product": ("Product", "text")} | columns, caption)
+    return grid(title, shown, {"product": ("Product", "text")} | columns, caption, total=True)
 
 
 def _blocks(book: Results) -> Iterator[Block]:
@@ -99,6 +99,7 @@ def _blocks(book: Results) -> Iterator[Block]:
                 caption,
                 total=True,
             )
+        yield Heading("Credit quality by year of origination", folded=True)
         yield from _credit_quality(book, unit)
 
 
@@ -148,7 +149,11 @@ def movement(book: Results, unit: str) -> Iterator[Block]:
         pl.concat([opening, changes, closing], how="diagonal"),
         {"cause": ("", "text"), "loans": ("Loans", "count")}
         | {each: (STANDARD_NAMES[each], "money") for each in suffixes},
-        marked(moves, "Before management's adjustments."),
+        marked(
+            moves,
+            "Before management's adjustments. The stages are performing, at higher risk, and in default.",
+        ),
+        total=True,
     )
 
 

@@ -203,6 +203,7 @@ def _methods(book: Results, unit: str) -> Iterator[Block]:
             "The plain methods carry past losses forward, with no scenario and no discounting.",
         ),
     )
+    yield Heading("The plain methods' workings", folded=True)
     yield grid(
         "How each was worked out",
         rows.filter(c("method") != "model").with_columns(c("method").replace_strict(_METHODS)),

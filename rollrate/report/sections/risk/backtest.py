@@ -30,7 +30,7 @@ def _blocks(book: Results) -> Iterator[Block]:
     model = "Each product has its own" if " | " in forecast["model"] else f"It is {forecast['model']}"
     finding = (
         f"A model fitted on what was known in {show(forecast['start'])} forecast the next "
-        f"{forecast['months']} months for the {forecast['loans']:,} loans "
+        f"{forecast['months']} months for the {forecast['loans']:,} term loans "
         f"{'current' if book.facts.reconstructed else 'open'} then. It put liquidations at {compared('defaulted')}, "
         f"and prepayments at {compared('prepaid')}. "
         f"{model}, run on the built-in baseline as of that month."

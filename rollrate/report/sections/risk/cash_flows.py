@@ -12,10 +12,10 @@ from rollrate.cashflows.tables import (
     PROJECTION_SUMMARY,
 )
 from rollrate.macro.scenario_tables import SCENARIOS
-from rollrate.report.blocks import Block, Section, Text, grid
+from rollrate.report.blocks import Block, Heading, Section, Text, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import money_unit, short_money
-from rollrate.report.sections.risk.wording import marked, other_scenarios, parameter_name, spoken
+from rollrate.report.sections.risk.wording import marked, other_scenarios, parameter_rows, spoken
 from rollrate.storage.results import Results
 
 c = pl.col
@@ -58,10 +58,10 @@ def _blocks(book: Results) -> Iterator[Block]:
     yield _curve(book, "Cumulative loss", Axis("cumulative_loss", f"Net loss ({unit})", "money"))
     yield _curve(book, "Prepayments", Axis("cpr", "CPR", "percent"))
     yield _curve(book, "Liquidations", Axis("cdr", "CDR", "percent"))
-    bases = book.read(PROJECTION_ASSUMPTIONS)
+    yield Heading("Parameters and their sources", folded=True)
     yield grid(
         "What the projection rests on",
-        bases.with_columns(parameter=pl.Series(map(parameter_name, bases["parameter"]))),
+        parameter_rows(book.read(PROJECTION_ASSUMPTIONS)),
         {"parameter": ("Parameter", "text"), "basis": ("Basis", "text"), "source": ("Source", "text")},
     )
 

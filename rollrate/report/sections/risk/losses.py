@@ -15,10 +15,10 @@ from rollrate.capital.tables import (
     LOSS_SUMMARY,
     LOSS_TABLES,
 )
-from rollrate.report.blocks import Block, Section, Text, Tile, grid
+from rollrate.report.blocks import Block, Heading, Section, Text, Tile, grid
 from rollrate.report.charts import Axis, plot
 from rollrate.report.formats import STATE_NAMES, money_unit, short_money
-from rollrate.report.sections.risk.wording import assumed, marked, parameter_name
+from rollrate.report.sections.risk.wording import assumed, marked, parameter_name, parameter_rows
 from rollrate.storage.results import Results
 
 c = pl.col
@@ -111,6 +111,7 @@ def _blocks(book: Results) -> Iterator[Block]:
         wide=False,
     )
     yield from _breakdowns(book, unit)
+    yield Heading("Parameters and their sources", folded=True)
     yield _parameters(book)
 
 
@@ -168,14 +169,13 @@ def _breakdowns(book: Results, unit: str) -> Iterator[Block]:
 
 
 def _parameters(book: Results) -> Block:
-    parameters = book.read(LOSS_ASSUMPTIONS)
     implied = (
         "The book's own {years} years of defaults imply a correlation of {correlation:.1%} "
         "(95% interval {low:.1%} to {high:.1%})."
     )
     return grid(
-        "Parameters",
-        parameters.with_columns(parameter=pl.Series(map(parameter_name, parameters["parameter"]))),
+        "What the loss distribution rests on",
+        parameter_rows(book.read(LOSS_ASSUMPTIONS)),
         {
             "parameter": ("Parameter", "text"),
             "value": ("Mean by exposure", "percent"),

@@ -55,14 +55,13 @@ def _blocks(book: Results) -> Iterator[Block]:
             pl.concat(
                 [
                     means.filter(c("month") >= book.facts.cut_off),
-                    history.with_columns(scenario=pl.lit("history")),
+                    history.with_columns(scenario=pl.lit("observed")),
                 ]
             ),
             Axis("month", "Month", "month"),
             axis,
             "scenario",
             dashed=other_scenarios(paths),
-            faint=["history"],
             from_zero=False,
             caption="The book's own rate for new loans."
             if "book" in regions and len(regions) == 1

@@ -15,6 +15,13 @@ def parameter_name(name: str) -> str:
     return _NAMES.get(name, name)
 
 
+def parameter_rows(bases: pl.DataFrame) -> pl.DataFrame:
+    """Each `parameter` under its name, with a line of its `source` for each product."""
+    return bases.with_columns(
+        pl.col("parameter").replace(_NAMES), pl.col("source").str.replace_all(" | ", "\n", literal=True)
+    )
+
+
 def assumed(frame: pl.DataFrame, among: Collection[str] | None = None) -> str:
     """Such as "Assumed: PD, LGD.", from a table's `assumed` column; or nothing."""
     names = [name for name in assumed_in(frame["assumed"]) if among is None or name in among]
