@@ -211,7 +211,8 @@ def _check_miss(actual: dict[str, Any], forecast: dict[str, Any]) -> None:
     if abs(expected - seen) > _WIDE_MISS * seen and not by_chance:
         note(
             "warning",
-            f"The back-test missed: it put liquidations at {expected:,.0f}, and they came to {seen:,.0f}. "
+            f"The back-test missed: it put the liquidations of the {actual['months']} months after "
+            f"{actual['start']:%Y-%m} at {expected:,.0f}, and they came to {seen:,.0f}. "
             "Today's projection may be as far out.",
         )
 

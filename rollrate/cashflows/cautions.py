@@ -85,8 +85,9 @@ def product_bases(plan: Plan, product: str, totals: Mapping[str, Any]) -> dict[s
         note(
             "warning",
             f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings. "
-            "Map max_balance in book.toml.",
+            "In book.toml, map max_balance, or set revolving = false for a product that is lent for a fixed term.",
             (product,),
+            f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings.",
         )
     return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
 

@@ -78,7 +78,7 @@ def _overlap(tapes: list[Tape]) -> bool:
 
 
 def lines_of_credit(batch: Frames, products: dict[str, Product]) -> list[str]:
-    """The loans that revolve: cards, home equity lines, and anything with a limit but no term."""
+    """Unless their product says otherwise: cards, home equity lines, and anything with a limit but no term."""
     names = ("product", "max_balance", "term", "original_maturity_month", "original_balance")
     terms = pl.concat([batch["loans"], batch["repeated_terms"]], how="diagonal")
     if not products and "max_balance" not in terms.columns:
@@ -88,11 +88,9 @@ def lines_of_credit(batch: Frames, products: dict[str, Product]) -> list[str]:
     loans = ends.join(loans, on="loan_id", how="left")
     only = next(iter(products)) if len(products) == 1 else None
     classes = {name: product.lending_class for name, product in products.items()}
-    kind = (
-        c("product")
-        .fill_null(pl.lit(only, pl.String))
-        .replace_strict(classes, default=None, return_dtype=pl.String)
-    )
+    stated = {name: product.revolving for name, product in products.items()}
+    name = c("product").fill_null(pl.lit(only, pl.String))
+    kind = name.replace_strict(classes, default=None, return_dtype=pl.String)
     has_limit, was_lent = (c(name).fill_null(0) > 0 for name in ("max_balance", "original_balance"))
     open_ended = (c("term").fill_null(0) <= 0) & pl.all_horizontal(
         c("original_maturity_month", "maturity_month").is_null()
@@ -100,4 +98,5 @@ def lines_of_credit(batch: Frames, products: dict[str, Product]) -> list[str]:
     revolves = (
         (kind == "card") | ((kind == "home_equity") & (has_limit | ~was_lent)) | (has_limit & open_ended)
     )
+    revolves = name.replace_strict(stated, default=None, return_dtype=pl.Boolean).fill_null(revolves)
     return loans.filter(revolves)["loan_id"].to_list()

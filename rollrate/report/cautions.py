@@ -16,6 +16,8 @@ from rollrate.storage.results import Results
 from rollrate.tables import Table
 
 _KINDS = ("warning", "assumed")
+# A share of the book's balance.
+_TRIFLE = 0.001
 # A setting or a file name is one word.
 _WORD = re.compile(r"\w+(?:[./]\w+)*")
 
@@ -55,11 +57,14 @@ def product_balances(book: Results) -> dict[str, float]:
 
 
 def ranked(notes: list[Note], balances: dict[str, float]) -> list[Note]:
-    """Warnings and then assumptions, each by its stake. `balances` are the products'."""
+    """Warnings, assumptions, and then warnings about trifles, each by its stake. `balances` are the products'."""
 
     def money(stake: Stake) -> float:
         if isinstance(stake, int | float):
             return stake
         return sum([balances[name] for name in stake or () if name in balances] or balances.values())
 
-    return sorted(notes, key=lambda note: (note.kind != "warning", -money(note.stake)))
+    trifle = _TRIFLE * money(None)
+    return sorted(
+        notes, key=lambda note: (money(note.stake) < trifle, note.kind != "warning", -money(note.stake))
+    )

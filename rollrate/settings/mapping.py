@@ -66,6 +66,8 @@ class Product(Section):
     """The class of lending."""
     codes: Codes = []
     """The codes of the `product` column that mean it. A book's only product needs none."""
+    revolving: bool | None = None
+    """Whether its loans are lines of credit. Without it, each loan's class, limit and term decide."""
     severity: float | None = Field(default=None, ge=0, le=2)
     """Net loss over the balance liquidated, to assume in place of the product's own."""
     payment_rate: float | None = Field(default=None, gt=0, lt=1)

@@ -53,6 +53,11 @@ def test_the_tables_add_up_to_the_loans(book):
     assert sum(row["Allowance"] for row in products) == pytest.approx(
         book["allowance"]["allowance_cecl"].sum()
     )
+    stages = shown["IFRS 9 by stage, before management's adjustments"]
+    assert [row["Balance"] for row in stages] == [78_700, 2 * 78_000]
+    assert sum(row["Allowance"] for row in stages) == pytest.approx(
+        shown["IFRS 9 allowance"][-1]["Allowance"]
+    )
     arrears = shown["By product"][-1]
     assert (arrears["30 days late"], arrears["60 days late"], arrears["Net charge-offs"]) == (
         78_000,
@@ -101,6 +106,8 @@ def test_warnings_come_in_order_of_the_money_at_stake():
         Note("warning", "Of 999,000.00.", 1_000.0),
         Note("assumed", "Of the whole book."),
         Note("assumed", "Of mortgages.", ("mortgage",)),
+        Note("warning", "Of a trifle.", 392.0),
+        Note("warning", "Of no money.", 0.0),
     ]
     assert ranked(expected[::-1], {"card": 10_000, "mortgage": 900_000}) == expected
 

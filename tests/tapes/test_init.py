@@ -165,6 +165,13 @@ def test_coded_products_take_their_class_from_their_description(tmp_path):
     assert classes == {"used_auto": "auto", "signature": "consumer", "home_equity": "home_equity"}
 
 
+def test_a_home_equity_loan_is_told_from_a_line_by_its_name(tmp_path):
+    names = ["Fixed Home Equity", "HELOC", "Home Equity Line (fixed rate)", "2nd Mortgage", "Home Equity"]
+    rows = "".join(f"{n},5,0,{name}\n" for n, name in enumerate(names, 1))
+    drafted(tmp_path, {"2024-01.csv": "id,balance,dpd,Product\n" + rows})
+    assert book_in(tmp_path)["loans"]["revolving"].to_list() == [False, True, True, False, True]
+
+
 def test_a_column_that_cuts_across_the_products_does_not_describe_them(tmp_path):
     rows = "1,5,0,10,Car\n2,5,0,10,Boat\n3,5,0,20,Car\n"
     found, _ = drafted(tmp_path, {"2024-01.csv": "id,balance,dpd,Loan Type,Security\n" + rows})

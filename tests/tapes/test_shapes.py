@@ -253,6 +253,17 @@ def test_months_across_the_columns(tmp_path):
 PRODUCTS = {"cars": {"class": "auto", "codes": ["Used", "New"]}, "visa": {"class": "card", "codes": "Visa"}}
 
 
+def test_a_product_can_say_whether_it_revolves(tmp_path):
+    files = {"2024-01.csv": "Loan,Balance,Days,Type\nA,900,0,Fixed\nB,500,0,Line\nC,70,0,Reserve"}
+    products = {
+        "fixed": {"class": "home_equity", "codes": "Fixed", "revolving": False},
+        "line": {"class": "home_equity", "codes": "Line"},
+        "reserve": {"class": "consumer", "codes": "Reserve", "revolving": True},
+    }
+    book = book_of(tmp_path, files, {"product": "Type"}, products=products)
+    assert book["loans"]["revolving"].to_list() == [False, True, True]
+
+
 def test_products_and_a_line_of_credit(tmp_path):
     head = "Loan,Balance,Days,Type,Rate,Due\n"
     files = {

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from rollrate.allowance.disclosures import ALLOWANCE_BY_STAGE
 from rollrate.allowance.ecl import ALLOWANCE, STANDARD_NAMES
 from rollrate.allowance.provision import CAUSES, PROVISION
 from rollrate.allowance.ranges import ALLOWANCE_RANGE, ALLOWANCE_RANGE_BY_PRODUCT
@@ -26,6 +27,7 @@ _LINES = {
     "recoveries": "Recoveries",
     "closing": "Closing allowance",
 }
+_STAGES = {1: "1: performing", 2: "2: at higher risk", 3: "3: in default"}
 _CAUSES = {
     "exits_and_payments": "Payments, payoffs and charge-offs",
     "new_loans": "New lending",
@@ -73,6 +75,23 @@ def by_product(book: Results) -> Iterator[Block]:
     for standard in book.settings.ecl.leading:
         own = ranges.filter(standard=standard).select("product", "low", "high")
         yield allowance_grid(summary, standard, money_unit(book.facts.currency), own)
+        if standard == "ifrs9" and len(stages := book.read(ALLOWANCE_BY_STAGE)):
+            yield _by_stage(stages, money_unit(book.facts.currency))
+
+
+def _by_stage(stages: pl.DataFrame, unit: str) -> Grid:
+    rows = stages.group_by("stage").agg(c("loans", "balance", "allowance").sum()).sort("stage")
+    return grid(
+        f"IFRS 9 by stage, before management's adjustments ({unit})",
+        rows.with_columns(c("stage").replace_strict(_STAGES), coverage=share(c("allowance"), "balance")),
+        {
+            "stage": ("Stage", "text"),
+            "loans": ("Loans", "count"),
+            "balance": ("Balance", "money"),
+            "allowance": ("Allowance", "money"),
+            "coverage": ("Coverage", "percent"),
+        },
+    )
 
 
 def _by_standard(

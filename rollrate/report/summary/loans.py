@@ -48,7 +48,7 @@ def largest(book: Results) -> Iterator[Block]:
                     "balance": ("Balance", "money"),
                     "held": (f"{STANDARD_NAMES[standard]} allowance", "money"),
                 },
-                f"These are {len(top)} of {count:,} loans, and {part:.1%} of the {whole}.",
+                f"These are {len(top)} of {count:,} loans that owe money, and {part:.1%} of the {whole}.",
             )
 
 

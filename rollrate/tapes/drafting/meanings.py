@@ -41,6 +41,8 @@ _CLASSES = {
     "mortgage": "mortgages?|mtg|residential|real estate|home loans?|buy to let|btl",
     "consumer": "personal|unsecured|signature|consumer|share secured|student|education|payday|salary|consolidation",
 }
+_TERM_WORDS = {"fixed", "term", "closed", "loan", "loans", "mortgage", "mtg"}
+_LINE_WORDS = {"heloc", "line", "lines", "loc", "revolving", "open"}
 _LATE = r"(days?|d|dpd|past|due|late|delinquent|overdue|in|arrears|behind|bucket)"
 _MONTHS = r"(m|mths?|months?|payments?|cycles?)"
 _BUCKETS = ("current", "dpd30", "dpd60", "dpd90")
@@ -93,6 +95,12 @@ def events_named(name: str) -> set[str]:
 
 def repayment(code: str) -> str | None:
     return _whole(_plain(code), _REPAYMENTS)
+
+
+def names_a_term_loan(code: str) -> bool:
+    """Whether a home equity product's words rule out a line of credit."""
+    words = set(_plain(code).split())
+    return bool(words & _TERM_WORDS) and not words & _LINE_WORDS
 
 
 def lending_class(code: str) -> str | None:

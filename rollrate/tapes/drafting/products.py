@@ -69,6 +69,8 @@ def _tables(draft: Draft, family: Family, heading: str) -> dict[str, str]:
         ):
             draft.set(table, "class", found)
             classes[code] = found
+        if found == "home_equity" and meanings.names_a_term_loan(code):
+            draft.set(table, "revolving", False, "going by its name, these are no lines of credit")
         draft.set(table, "codes", [code])
     return classes
 
