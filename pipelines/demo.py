@@ -35,7 +35,7 @@ class DemoBook(NamedTuple):
 BOOKS = (
     DemoBook("demo-consumer", "lendingclub", 3_000),
     DemoBook("demo-lender", "lender", 3_000, months=61, closed="2026-03"),
-    DemoBook("demo-uk", "ecb", 5_500),
+    DemoBook("demo-uk", "ecb", 5_500, settings='[ecl]\nstandard = "ifrs9"\n'),
     DemoBook("demo-mortgages", "fannie", 4_000, settings="[shocks.lower_rates]\nmortgage_rate = -0.015\n"),
 )
 

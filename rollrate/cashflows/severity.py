@@ -45,13 +45,13 @@ SEVERITY = Table(
 SEVERITY_BY_PRODUCT = Table("severity_by_product", "The same for each product.", (PRODUCT,), SEVERITY.values)
 SEVERITY_FIT = Table(
     "severity_fit",
-    "Actual and fitted severity along each input of the severity model.",
+    "Actual and fitted severity of all products, along each field that a severity model may use.",
     (
-        Column("field", "text", "The input.", tuple(FIELDS)),
+        Column("field", "text", "The field.", tuple(FIELDS)),
         Column("band", "count", "From the lowest values up."),
     ),
     (
-        Column("value", "number", "The input's mean in the band."),
+        Column("value", "number", "The field's mean in the band."),
         Column("liquidations", "count", "Liquidations in the band."),
         Column("actual", "fraction", "Their severity."),
         Column("fitted", "fraction", "The model's."),
@@ -76,7 +76,7 @@ def build_severity(
         rows = rows.with_columns(c("net_loss") + c("later").fill_null(0))
     rows = with_ledger(rows, charge_offs.filter(c("month") <= until) if until else charge_offs, month)
     names = list(panel.classes) or [WHOLE_BOOK]
-    found, summaries, curves, fitted = {}, [], [RECOVERY_CURVES.empty()], rows
+    found, summaries, curves, scored = {}, [], [RECOVERY_CURVES.empty()], []
     for product in names:
         lending, own = panel.class_of(product), rows.filter(product=product)
         peers = [name for name in names if panel.class_of(name) is lending]
@@ -92,6 +92,7 @@ def build_severity(
         timing = recovery_timing(fitted, curve) if lag is None else [0.0] * lag + [1.0]
         found[product] = severity = severity.model_copy(update={"basis": basis, "timing": timing})
         _remark(severity, len(fitted), settings.loss.min_liquidations, product, several=len(names) > 1)
+        scored.append(own.with_columns(fitted=pl.Series(severity.predict(own), dtype=pl.Float64)))
         totals = (len(own), own["exit_balance"].sum(), own["net_loss"].sum())
         summaries.append((product, *totals, severity.mean, explained, *basis, own["to_come"].sum()))
         if curve.any():
@@ -102,7 +103,7 @@ def build_severity(
     return severity, {
         SEVERITY.name: summary,
         SEVERITY_BY_PRODUCT.name: by_product,
-        SEVERITY_FIT.name: _bands(severity, fitted),
+        SEVERITY_FIT.name: _bands(pl.concat(scored)),
         RECOVERY_CURVES.name: pl.concat(curves),
     }
 
@@ -161,8 +162,7 @@ def _liquidations(panel: Panel, features: Shards) -> pl.DataFrame:
     return rows.with_columns(weight="exit_balance")
 
 
-def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
-    rows = rows.with_columns(fitted=pl.Series(severity.predict(rows)))
+def _bands(rows: pl.DataFrame) -> pl.DataFrame:
     frames = [
         rows.drop_nulls(field)
         .group_by(band=(c(field).rank("min") - 1) * _BANDS // pl.len() + 1, maintain_order=True)
@@ -174,7 +174,7 @@ def _bands(severity: Severity, rows: pl.DataFrame) -> pl.DataFrame:
         )
         .with_columns(field=pl.lit(field))
         .sort("band")
-        for field in severity.design.inputs
-        if field in FIELDS
+        for field in FIELDS
+        if rows[field].drop_nulls().n_unique() > 1
     ]
     return pl.concat([SEVERITY_FIT.empty(), *map(SEVERITY_FIT.conform, frames)])

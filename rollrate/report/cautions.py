@@ -25,12 +25,12 @@ _WORD = re.compile(r"\w+(?:[./]\w+)*")
 def cautions(book: Results) -> tuple[list[Note], list[Note]]:
     """Those behind the allowance and then capital; and the others. Steps that are out of date have none."""
     manifest, balances = book.manifest, product_balances(book)
-    seen: set[Note] = set()
+    seen: set[str] = set()
 
     def unseen(steps: Iterable[str]) -> list[Note]:
         notes = [note for step in steps if not manifest.is_stale(step) for note in manifest.steps[step].notes]
-        notes = [note for note in dict.fromkeys(notes) if note.kind in _KINDS and note not in seen]
-        seen.update(notes)
+        notes = [note for note in dict.fromkeys(notes) if note.kind in _KINDS and note.text not in seen]
+        seen.update(note.text for note in notes)
         return ranked(notes, balances)
 
     def behind(*tables: Table) -> list[Note]:

@@ -34,6 +34,7 @@ from rollrate.models.transition.task import TransitionTask
 from rollrate.models.twelve_month.explain import STATE_FIELDS, explain
 from rollrate.models.twelve_month.forecasts import PD_GRADES, STATE_FORECASTS, forecasts, pd_grades
 from rollrate.models.twelve_month.task import TwelveMonthTask
+from rollrate.notes import note
 from rollrate.panel.panel import Panel
 from rollrate.settings import Settings
 from rollrate.spread import Spread
@@ -116,6 +117,11 @@ def monthly(
     transition_task: TransitionTask, last_monthly_training: Training | None, train: Train
 ) -> Iterator[Made]:
     trained = train(transition_task, last_monthly_training)
+    # The check says so too, but no allowance depends on its step.
+    for text in CALIBRATED.find_faults(trained.validation[CHAMPIONS.name]):
+        note(
+            "warning", text, plain="The model behind the allowance has lately missed its arrears or payoffs."
+        )
     yield MONTHLY.of(trained, MONTHLY_MODEL.name)
     yield describe_logit(trained.training.models.get("logit"))
 

@@ -18,6 +18,7 @@ from rollrate.months import shift_month
 from rollrate.notes import collect_notes
 from rollrate.panel.states import CHAIN, OUTCOMES
 from rollrate.report.blocks import Chart, Text
+from rollrate.report.cautions import cautions
 from rollrate.report.sections.risk import accounts, allowance, backtest, cash_flows, doubt, losses, scenarios
 from rollrate.steps.graph import STEP_OF
 from tests.risk.books import NOW, crown, loan, variant, without_models, write_tape
@@ -316,3 +317,18 @@ def test_esma_gets_cash_flows_and_losses_from_marked_assumptions():
     assert set(flows["assumed"]) == {"speeds, responses, severity, terms"}
     assert set(book["loss_summary"]["assumed"]) == {"pd, lgd, correlation"}
     assert len(tiles(book)) == 4 and all("Assumed" in tile.detail for tile in tiles(book).values())
+
+
+def test_a_monthly_champion_that_misses_the_latest_months_qualifies_the_allowance(tmp_path):
+    """Half of the loans fall behind in each of the last months, and hardly any did before."""
+    random = np.random.default_rng(0)
+    rows = [
+        loan(f"n{number}", kind="interest_only", left=99, late=int(late), month=shift_month(NOW, -back))
+        for number in range(300)
+        for back in range(30, -1, -1)
+        for late in [random.random() < (0.5 if back < 6 else 0.02)]
+    ]
+    write_tape(tmp_path, rows)
+    book = book_in(tmp_path, models={"exclude": ["age", "months_to_maturity", "months_in_state"]})
+    assert book["monthly_model"]["calibrated"].to_list() == [False] and len(book["allowance"])
+    assert any("monthly champion is poorly calibrated" in note.text for note in cautions(book)[0])

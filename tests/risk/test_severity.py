@@ -38,6 +38,11 @@ def test_the_mean_is_weighted_by_balance_and_keeps_gains_and_losses_above_the_ba
         pytest.approx(0.5),
         "observed",
     )
+    fit = book["severity_fit"].filter(field="original_balance")["value", "liquidations", "actual", "fitted"]
+    assert fit.rows() == [
+        pytest.approx((1000, 9, 9500 / 9000, 0.5)),
+        pytest.approx((11_000, 1, 500 / 11_000, 0.5)),
+    ]
 
 
 @pytest.mark.parametrize(("count", "basis"), [(5, "assumed"), (30, "observed")])

@@ -153,7 +153,7 @@ def _outlook(book: Results, unit: str) -> Iterator[Block]:
             _PRODUCT
             | {name: (heading, "percent") for name, heading in rates.items()}
             | {name: (heading, "money") for name, heading in money.items()},
-            marked(capital),
+            marked(capital, "LGDs are weighted by expected defaults."),
         )
 
 

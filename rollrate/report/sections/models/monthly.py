@@ -54,6 +54,7 @@ def _blocks(book: Results) -> Iterator[Block]:
                 Axis("loading", "Log odds per std. dev."),
                 Axis("term", "Term", "text"),
                 style="across",
+                caption="They add to the reference's response, so a term may only temper it.",
             )
         yield from common.calibration(book, "monthly", champion, outcome, label.lower())
         fields = ("month", "age", "vintage", "dti" if outcome == "dpd30" else "incentive")
