@@ -203,7 +203,8 @@ class _Run:
         self, own: Integers, known: dict[Any, Any], expected: Floats, simulated: Floats, outside: Floats
     ) -> None:
         """Project the batch of loans in these places."""
-        from rollrate.cashflows.flow_kernels import expect, simulate
+        from rollrate.cashflows.flow_kernels import expect
+        from rollrate.cashflows.path_kernel import simulate
         from rollrate.cashflows.schedule_kernel import amortise, recast
 
         (loans, _, severity, moves, paths), model, partial = self.course, self.transitions, self.partial

@@ -1,4 +1,4 @@
-"""The two compiled engines. Importing them loads Numba, so they are imported on first use.
+"""The exact engine, and the rules that `path_kernel` shares. It loads Numba, so it is imported on first use.
 
 A loan carries its `balance`, its unpaid `interest`, and its `share`: what part prepayments have left of its
 schedule. A loan that ends a month current or prepaid pays all that interest and all principal down to its share
@@ -16,7 +16,6 @@ kind of contract. Numba's cache freezes imported constants, so touch the kernels
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from rollrate.cashflows.contracts import (
@@ -50,7 +49,7 @@ Chain = tuple[Floats, Integers, NDArray[Any], int]
 
 
 @vectorised
-def _chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
+def fill_chances(chain: Chain, terms: Floats, first_due: float, t: int, p: Floats, scale: Floats) -> None:
     """Fills `p`, live states × next states × loans.
 
     A current loan pays at maturity, unless its balloon fails and puts it in default. A late one cannot run on for ever.
@@ -99,7 +98,7 @@ def chances(chain: Chain, terms: Floats, months: int) -> Floats:
     """The chances that the engines follow, as months × live states × next states × loans."""
     found, scratch = np.empty((months, 4, 6, LANES)), np.empty(LANES)
     for t in range(months):
-        _chances(chain, terms, terms[DUE].min(), t, found[t], scratch)
+        fill_chances(chain, terms, terms[DUE].min(), t, found[t], scratch)
     return found
 
 
@@ -157,7 +156,7 @@ def expect(
         results[PD_12M, i] = results[PD_LIFETIME, i] = state == DEFAULT
     first_due, scratch = min(terms[DUE]), np.empty(LANES)
     for t in range(len(owed)):
-        _chances(chain, terms, first_due, t, p, scratch)
+        fill_chances(chain, terms, first_due, t, p, scratch)
         begin = scheduled = prepaid = defaulted = end = received = loss = 0.0
         for i in range(LANES):
             discount[i] /= 1 + rate[t, i]
@@ -206,103 +205,3 @@ def expect(
         for flow, total in enumerate((begin, scheduled, prepaid, defaulted, end, received, loss)):
             flows[t, flow] += total
     return results
-
-
-@inlined
-def _mixed(x: np.uint64) -> np.uint64:
-    """SplitMix64's output function."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
-
-
-@inlined
-def _draw(stream: np.uint64, path: int) -> float:
-    bits = _mixed(stream + np.uint64(path) * np.uint64(0x9E3779B97F4A7C15))
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53
-
-
-@vectorised
-def simulate(
-    terms: Floats,
-    rate: Floats,
-    owed: Floats,
-    severity: Floats,
-    chain: Chain,
-    partial: float,
-    keys: NDArray[np.uint64],
-    flows: Floats,
-) -> None:
-    """Adds to `flows`, months × paths × `FLOWS`. A draw depends only on the loan's key, the path and the month.
-
-    Nearly every open loan is current and stays so. A path's `steady` loans, which have only a share, go together.
-    The others, each a bit of `apart`, go one by one.
-    """
-    paths, one = flows.shape[1], np.uint64(1)
-    steady, apart = np.zeros((paths, LANES)), np.zeros(paths, np.uint64)
-    states, amounts = np.empty((paths, LANES), np.uint8), np.empty((paths, LANES, 3))
-    for path in range(paths):
-        for i in range(len(keys)):
-            if terms[STATE, i] == CURRENT and terms[ACCRUED, i] == 0:
-                steady[path, i] = 1
-            else:
-                apart[path] |= one << np.uint64(i)
-                states[path, i] = int(terms[STATE, i])
-                amounts[path, i] = 1.0, terms[BALANCE, i], terms[ACCRUED, i]
-    p, streams = np.empty((4, 6, LANES)), np.zeros(LANES, np.uint64)
-    before, after, due, kept = np.empty(LANES), np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    first_due, scratch = min(terms[DUE]), np.empty(LANES)
-    for t in range(len(owed)):
-        _chances(chain, terms, first_due, t, p, scratch)
-        for i in range(len(keys)):
-            streams[i] = _mixed(keys[i] ^ _mixed(np.uint64(t + 1)))
-        for i in range(LANES):
-            before[i], after[i] = owed[t - 1, i] if t else terms[BALANCE, i], owed[t, i]
-            due[i], kept[i] = (before[i] - terms[DEFERRED, i]) * rate[t, i], (after[i] != 0) * (1 - partial)
-        for path in range(paths):
-            begin, left, interest, leaving = 0.0, 0.0, 0.0, np.uint64(0)
-            for i in range(LANES):
-                share = steady[path, i]
-                leaves = (share > 0) & (_draw(streams[i], path) >= p[CURRENT, CURRENT, i])
-                leaving |= np.uint64(leaves) << np.uint64(i)
-                steady[path, i] = share if leaves else share * kept[i]
-                share = 0.0 if leaves else share
-                begin += share * before[i]
-                left += share * after[i]
-                interest += share * due[i]
-            flows[t, path, BEGIN] += begin
-            flows[t, path, SCHEDULED] += begin - left
-            flows[t, path, PREPAYMENT] += left * partial
-            flows[t, path, END] += left * (1 - partial)
-            flows[t, path, INTEREST] += interest
-            waiting, apart[path] = apart[path] | leaving, 0
-            while waiting:
-                i = trailing_zeros(waiting)
-                waiting &= waiting - one
-                if leaving >> i & one:
-                    state, share, steady[path, i] = CURRENT, steady[path, i], 0
-                    balance, interest = share * before[i], 0.0
-                else:
-                    state, share = states[path, i], amounts[path, i, 0]
-                    balance, interest = amounts[path, i, 1], amounts[path, i, 2]
-                draw, to = _draw(streams[i], path) - p[state, 0, i], 0
-                while draw >= 0 and to < LIQUIDATED:
-                    to += 1
-                    draw -= p[state, to, i]
-                flows[t, path, BEGIN] += balance
-                interest += (balance - share * terms[DEFERRED, i]) * rate[t, i]
-                if to == LIQUIDATED:
-                    flows[t, path, DEFAULTED] += balance
-                    flows[t, path, LOSS] += balance * severity[t, i]
-                elif to == CURRENT or to == PREPAID:  # noqa: SIM109  (Numba loops over a tuple.)
-                    left, early = share * after[i], partial if to == CURRENT else 1.0
-                    flows[t, path, SCHEDULED] += balance - left
-                    flows[t, path, PREPAYMENT] += left * early
-                    flows[t, path, INTEREST] += interest
-                    flows[t, path, END] += left * (1 - early)
-                    steady[path, i] = (to == CURRENT) * share * kept[i]
-                else:
-                    flows[t, path, END] += balance
-                    apart[path] |= one << i
-                    states[path, i] = to
-                    amounts[path, i, 0], amounts[path, i, 1], amounts[path, i, 2] = share, balance, interest

@@ -10,7 +10,8 @@ from rollrate import standard_cashflows
 from rollrate.basis import Basis
 from rollrate.cashflows.contracts import BALANCE, DUE, FORGONE, LANES, TERMS
 from rollrate.cashflows.engine import FLOWS, project
-from rollrate.cashflows.flow_kernels import expect, simulate
+from rollrate.cashflows.flow_kernels import expect
+from rollrate.cashflows.path_kernel import simulate
 from rollrate.cashflows.severity_model import Severity
 from rollrate.cashflows.transition_models import EVEN, NEVER, from_counts, from_speeds
 from rollrate.months import shift_month
