@@ -8,7 +8,7 @@ from sklearn import metrics
 
 from rollrate.models.learning.design import Design, plain_terms, usable
 from rollrate.models.learning.drift import input_drift
-from rollrate.models.learning.measures import auc, jeffreys, stability_index
+from rollrate.models.learning.measures import auc, dense_ranks, jeffreys, stability_index
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.scores import Scorer, warn_if_poor_out_of_time
 from rollrate.models.twelve_month.forecasts import pd_grades
@@ -83,7 +83,7 @@ def test_scores_match_scikit_learn(mortgages):
 def test_weighted_auc_with_ties():
     random = np.random.default_rng(0)
     y, scores, weights = random.integers(0, 2, 500), random.integers(0, 9, 500), random.random(500)
-    assert auc(y, scores + y, weights) == pytest.approx(
+    assert auc(y, dense_ranks(scores + y), weights) == pytest.approx(
         metrics.roc_auc_score(y, scores + y, sample_weight=weights)
     )
 

@@ -16,15 +16,18 @@ def area(positives: NDArray[Any], negatives: NDArray[Any]) -> Any:
         return (positives * below).sum(axis=-1) / (positives.sum(axis=-1) * negatives.sum(axis=-1))
 
 
-def auc(happened: Floats, scores: Floats, weights: Floats) -> float:
-    """NaN unless both outcomes occur."""
-    _, ranks = np.unique(scores, return_inverse=True)
+def dense_ranks(scores: Floats) -> NDArray[np.intp]:
+    """From 0 up. Equal scores share one."""
+    return np.unique(scores, return_inverse=True)[1]
+
+
+def auc(happened: Floats, ranks: NDArray[np.intp], weights: Floats) -> float:
+    """From the scores' `dense_ranks`. NaN unless both outcomes occur."""
     return float(area(np.bincount(ranks, weights * happened), np.bincount(ranks, weights * (1 - happened))))
 
 
-def weighted_bins(scores: Floats, weights: Floats, count: int) -> NDArray[np.intp]:
-    """Each score's place among up to `count` bins of about equal weight. Equal scores share a bin."""
-    _, ranks = np.unique(scores, return_inverse=True)
+def weighted_bins(ranks: NDArray[np.intp], weights: Floats, count: int) -> NDArray[np.intp]:
+    """The place of each of some `dense_ranks` among up to `count` bins of about equal weight."""
     mass = np.bincount(ranks, weights)
     return np.minimum((np.cumsum(mass) - mass / 2) / mass.sum() * count, count - 1).astype(np.intp)[ranks]
 

@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rollrate.lazy import csr_array
 from rollrate.models.learning.model import Floats
 
 _RESAMPLES = 200
@@ -28,18 +27,17 @@ class Resampler:
         count = int(ranks.max()) + 1
         self.units = random.permutation(count)[ranks] % _MOST_GROUPS if count > _MOST_GROUPS else ranks
         self.weights = weights.to_numpy()
-        self.draws = random.poisson(1, (min(count, _MOST_GROUPS), 1 + _RESAMPLES)).astype(np.float32)
+        self.draws = random.poisson(1, (min(count, _MOST_GROUPS), 1 + _RESAMPLES)).astype(float)
         self.draws[:, 0] = 1
 
     def by_bin(self, values: NDArray[Any], bins: NDArray[np.intp]) -> Floats:
         """Draws × bins."""
-        cells = csr_array(
-            (self.weights * values, (bins, self.units)), shape=(bins.max() + 1, len(self.draws))
-        )
-        return np.asarray(cells @ self.draws).T
+        count = len(self.draws)
+        cells = np.bincount(bins * count + self.units, self.weights * values, (bins.max() + 1) * count)
+        return (cells.reshape(-1, count) @ self.draws).T
 
     def total(self, values: NDArray[Any]) -> Floats:
-        return np.einsum("u,ud->d", np.bincount(self.units, self.weights * values), self.draws)
+        return np.bincount(self.units, self.weights * values) @ self.draws
 
     def ratio(self, top: NDArray[Any], bottom: NDArray[Any] | None = None) -> Floats:
         """A ratio of totals. Without a `bottom` it is the weighted mean."""

@@ -2,21 +2,25 @@
 
 from collections.abc import Iterator
 from datetime import date
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from rollrate.models.learning import tables as t
 from rollrate.models.learning.design import numbers
 from rollrate.models.learning.draws import Draw
-from rollrate.models.learning.measures import weighted_bins
+from rollrate.models.learning.measures import dense_ranks, weighted_bins
 from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler, interval
 from rollrate.models.learning.task import Task
+from rollrate.models.solvers.blas import one_thread
 from rollrate.notes import note
 from rollrate.progress import progress
 from rollrate.tables import Frames, Table
+from rollrate.threads import in_threads
 
 c = pl.col
 _ROC_POINTS = 50
@@ -47,9 +51,13 @@ class Scorer:
             for curve, values in model.history.items()
             for epoch, value in enumerate(values, 1)
         ]
-        for sample, rows in self.samples.items():
-            if fitted := out_of_time if sample == "out_of_time" else model:
-                found += self._score_sample(sample, rows, fitted.predict(rows))
+
+        def on(sample: str) -> list[Row]:
+            rows, fitted = self.samples[sample], out_of_time if sample == "out_of_time" else model
+            return list(self._score_sample(sample, rows, fitted.predict(rows))) if fitted else []
+
+        with one_thread():
+            found += chain.from_iterable(in_threads(on, self.samples))
         return {
             table.name: pl.DataFrame(
                 [(self.task.name, name, *row) for of, row in found if of is table],
@@ -81,7 +89,7 @@ class Scorer:
             found = {
                 task.loss_name: draws.ratio(losses[kept]),
                 f"{task.loss_name}_gain": 1 - draws.ratio(losses[kept], rival[kept]),
-                **task.metrics(rows.filter(kept), predicted[kept], draws, outcomes),
+                **task.metrics(rows[task.scored].filter(kept), predicted[kept], draws, outcomes),
             }
             return ((name, *interval(values)) for name, values in found.items() if np.isfinite(values[0]))
 
@@ -99,6 +107,7 @@ class Scorer:
             for name, *score in metrics(year, kept & (years == year), task.watched):
                 yield t.MODEL_SCORES_BY_YEAR, (sample, year, name + suffix, *score)
         actual, weights = task.actuals(rows), rows["weight"].to_numpy()
+        charted = rows.select(cs.by_name("weight", "month", *task.charted, require_all=False)).filter(kept)
         for index, outcome in enumerate(task.outcomes):
             y, p = actual[:, index], predicted[:, index]
             if outcome in task.watched:
@@ -108,8 +117,7 @@ class Scorer:
                 )
             if sample == "test" and outcome in task.watched:
                 yield from (
-                    (t.MODEL_FIT, (outcome, *row))
-                    for row in _fit(rows.filter(kept), task.charted, y[kept], p[kept])
+                    (t.MODEL_FIT, (outcome, *row)) for row in _fit(charted, task.charted, y[kept], p[kept])
                 )
             for name, among in subsets.items() if sample == "test" and len(task.outcomes) > 1 else ():
                 yield from (
@@ -144,7 +152,7 @@ def warn_if_poor_out_of_time(task: Task, scores: pl.DataFrame, tolerance: float)
 
 
 def _calibration(y: Floats, p: Floats, draws: Resampler) -> Iterator[tuple[Any, ...]]:
-    bins = weighted_bins(p, draws.weights, 10)
+    bins = weighted_bins(dense_ranks(p), draws.weights, 10)
     mass, events, expected = (draws.by_bin(values, bins) for values in (np.ones(len(y)), y, p))
     with np.errstate(invalid="ignore", divide="ignore"):
         rates = events / mass
@@ -161,7 +169,7 @@ def _roc(y: Floats, p: Floats, weights: Floats) -> Iterator[tuple[Any, ...]]:
     if 0 < y.sum() < len(y):
         # Half of the points follow the events, so that the curve's steep start is drawn too.
         balanced = weights * np.where(y > 0, 1 / (weights @ y), 1 / (weights @ (1 - y)))
-        bins = weighted_bins(-p, balanced, _ROC_POINTS)
+        bins = weighted_bins(dense_ranks(-p), balanced, _ROC_POINTS)
         false, true = (
             np.r_[0, np.cumsum(np.bincount(bins, balanced * side))].clip(0, 1) for side in (1 - y, y)
         )
@@ -176,7 +184,7 @@ def _fit(rows: pl.DataFrame, fields: tuple[str, ...], y: Floats, p: Floats) -> I
         if not known.any():
             continue
         values, weights = values[known], rows["weight"].to_numpy()[known]
-        bins = weighted_bins(values, weights, _FIT_PERIODS if field == "month" else _FIT_GROUPS)
+        bins = weighted_bins(dense_ranks(values), weights, _FIT_PERIODS if field == "month" else _FIT_GROUPS)
         counts, mass = np.bincount(bins), np.bincount(bins, weights)
         totals = [np.bincount(bins, weights * each) for each in (values, p[known], y[known])]
         for index in np.flatnonzero(mass):

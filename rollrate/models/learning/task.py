@@ -12,7 +12,7 @@ import polars as pl
 
 from rollrate.errors import TooLittleData, require
 from rollrate.models.learning.draws import SCORED_ROWS, Draw, draw_rows
-from rollrate.models.learning.measures import area, auc, weighted_bins
+from rollrate.models.learning.measures import area, auc, dense_ranks, weighted_bins
 from rollrate.models.learning.model import Floats, Model
 from rollrate.models.learning.resample import Resampler
 from rollrate.months import shift_month
@@ -81,6 +81,8 @@ class Task(ABC):
     """The column that samples are drawn by, and that is resampled for intervals."""
     strata: tuple[str, ...] = ("state", "outcome")
     """Rows are thinned evenly within each combination of these."""
+    scored: tuple[str, ...] = ("outcome",)
+    """The columns that `metrics` reads."""
     loss_name = "log_loss"
     fitters: Mapping[str, Fitter]
     """By name, from the simplest up."""
@@ -131,9 +133,10 @@ class Task(ABC):
             if y.any():
                 found[f"actual_over_expected_{outcome}"] = draws.ratio(y, p)
                 # The interval comes from binned scores, and is moved to lie about the exact value.
-                bins = weighted_bins(p, draws.weights, 100)
+                ranks = dense_ranks(p)
+                bins = weighted_bins(ranks, draws.weights, 100)
                 binned = area(draws.by_bin(y, bins), draws.by_bin(1 - y, bins))
-                found[f"auc_{outcome}"] = (binned - binned[0] + auc(y, p, draws.weights)).clip(0, 1)
+                found[f"auc_{outcome}"] = (binned - binned[0] + auc(y, ranks, draws.weights)).clip(0, 1)
         return found
 
     def judged(self, rows: pl.DataFrame) -> pl.DataFrame:

@@ -26,6 +26,7 @@ class PrepaymentTask(Task):
     charted = ("month", "incentive", "age")
     unit = "pool"
     strata = ("sample",)
+    scored = ("smm", "begin_balance")
     loss_name = "mse"
 
     fitters = {
