@@ -142,9 +142,10 @@ def _tilted(rows: pl.DataFrame, base: Model) -> pl.DataFrame:
 
 def fit_boosting(split: Split) -> Model:
     """Small trees with large leaves, stopped on other loans. The library's defaults memorise loans."""
+    design, base = _design(split, unsigned(split.fields), curved=False), _signed_part(split)
+    # Only now, since a book that is too small has been refused above, and this takes a second.
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    design, base = _design(split, unsigned(split.fields), curved=False), _signed_part(split)
     # Rows are in order of loan and month, and neighbours say much the same.
     every = 1 + len(split.train) // _BOOSTING_ROWS
     x, y, weights = _with_every_outcome(_tilted(split.train.gather_every(every), base), design)
