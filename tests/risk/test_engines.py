@@ -183,6 +183,17 @@ def test_simulated_paths_agree_with_expected_values_and_roll_forward(loans):
     assert np.abs(begin[:, 1:] - end[:, :-1]).max() < 1e-6
 
 
+def test_simulated_loans_are_independent_and_prepay_as_a_binomial_does(loans):
+    many = pl.concat([loans.head(1)] * 100).with_columns(loan_id=pl.int_range(pl.len()).cast(pl.String))
+    counts = np.zeros((4, 6))
+    counts[:, 0], counts[:, 4] = 9, 1
+    left = project(many, from_counts(counts), None, SEVERITY, paths=4_000).simulated[
+        2, :, FLOWS.index("end_balance")
+    ]
+    stays = 0.9**3
+    assert left.var() / left.mean() ** 2 == pytest.approx((1 - stays) / (100 * stays), rel=0.1)
+
+
 def test_one_seed_gives_one_result_on_any_number_of_threads(loans):
     many = pl.concat([loans] * 130).with_columns(loan_id=pl.int_range(pl.len()).cast(pl.String))
     one, three, reseeded = (

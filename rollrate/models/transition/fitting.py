@@ -15,7 +15,7 @@ from rollrate.features.catalogue import reference_features
 from rollrate.lazy import chdtri
 from rollrate.models.chains.probabilities import transition_probabilities
 from rollrate.models.learning.design import Design, Matrix
-from rollrate.models.learning.measures import auc
+from rollrate.models.learning.measures import auc, dense_ranks
 from rollrate.models.learning.model import Floats
 from rollrate.models.learning.rates import outcome_totals
 from rollrate.models.learning.task import Split
@@ -190,7 +190,7 @@ def _scored(fits: Iterator[LassoFit], held: _Pair, measure: str) -> list[tuple[L
         log_odds = fit.log_odds(held.x, held.offset)
         losses = np.logaddexp(0, (1 - 2 * held.y) * log_odds)
         score = (
-            -auc(held.y, log_odds, held.weights)
+            -auc(held.y, dense_ranks(log_odds), held.weights)
             if measure == "auc"
             else np.average(losses, weights=held.weights)
         )
