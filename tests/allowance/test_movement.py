@@ -65,5 +65,5 @@ def test_each_run_is_compared_with_the_latest_earlier_cut_off(tmp_path):
 
     # The first release kept only the IFRS 9 allowance.
     old = snapshots.filter(month=months[1]).drop("allowance_cecl")
-    moves = build_movement(book["allowance"], given(book, "panel"), old)[1]["allowance_movement"]
+    moves = build_movement(book["allowance"].lazy(), given(book, "panel"), old)[1]["allowance_movement"]
     assert (moves["change"].count(), moves["change_cecl"].count()) == (5, 0)

@@ -26,4 +26,6 @@ def test_shards_change_nothing_in_a_lenders_quarter(tmp_path):
     steps = ("projection", "allowance", "roll_forward", "loss_summary", "severity")
     for table in (table for name in steps for table in STEP_OF[name].tables):
         whole, split = (book[table.name] for book in books)
-        assert_frame_equal(whole, split, check_row_order=False, rel_tol=1e-6, abs_tol=1e-4)
+        # A cause is a difference of two allowances, so it carries their rounding: under half a cent.
+        least = 0.005 if table.name == "provision" else 1e-6
+        assert_frame_equal(whole, split, check_row_order=False, rel_tol=1e-6, abs_tol=least)

@@ -55,7 +55,8 @@ def histories(*loans, step=1, segments=(), **settings):
         book_facts=facts,
     )
     members = [(f"{number:03}", name) for number, name in enumerate(segments)]
-    put(book, segments=pl.DataFrame(members, SEGMENTS.schema, orient="row"))
+    parts = [members[number : number + 1] for number in range(len(loans))]
+    put(book, segments=[pl.DataFrame(part, SEGMENTS.schema, orient="row") for part in parts])
     book["transitions"]
     return book
 

@@ -178,7 +178,7 @@ def test_the_code_that_is_fingerprinted_is_all_of_the_library(monkeypatch):
     monkeypatch.setattr(fingerprints, "_signs", read.append)
     fingerprints.CODE.fingerprint()
     root = Path(graph.__file__).parents[1]
-    assert {Path(graph.__file__), root / "report" / "templates" / "page.html"} <= set(read)
+    assert {Path(graph.__file__), root / "report" / "templates" / "page.html"} <= set(map(Path, read))
 
 
 @pytest.mark.parametrize("name", ["own.csv", ".hidden/own.csv", "../own.csv", "{}/own.csv"])
