@@ -120,7 +120,9 @@ def monthly(
     # The check says so too, but no allowance depends on its step.
     for text in CALIBRATED.find_faults(trained.validation[CHAMPIONS.name]):
         note(
-            "warning", text, plain="The model behind the allowance has lately missed its arrears or payoffs."
+            "warning",
+            text,
+            plain="The model behind the allowance forecasts recent arrears or payoffs poorly.",
         )
     yield MONTHLY.of(trained, MONTHLY_MODEL.name)
     yield describe_logit(trained.training.models.get("logit"))

@@ -91,6 +91,7 @@ def _by_stage(stages: pl.DataFrame, unit: str) -> Grid:
             "allowance": ("Allowance", "money"),
             "coverage": ("Coverage", "percent"),
         },
+        marked(stages),
     )
 
 
