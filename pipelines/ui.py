@@ -43,10 +43,11 @@ def serve(home: Home, ports: dict[str, int | None], on_failure: str | None) -> N
     os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
     print("Starting Dagster and MLflow…", flush=True)
     with suppress(KeyboardInterrupt), _only_ui(home), listen(_print), open_instance(home) as instance:
-        chosen = _choose_ports(home, {name: ports[name] for name in (*arguments, "reports")})
         if "mlflow" in arguments:
             with explaining_mlflow():
                 connect(home)
+        # After the slow start, in which another home may have taken a port.
+        chosen = _choose_ports(home, {name: ports[name] for name in (*arguments, "reports")})
         use_ports(home, chosen)
         watcher = Watcher(home, instance, on_failure)
         watcher.look(serving=False)

@@ -26,8 +26,9 @@ def home(home):
 @contextmanager
 def serving(home, *options):
     """Gives the process, its two addresses, and a function that waits for it to print some text."""
-    ports, log = free_ports(2), home.path.with_name("terminal.log")
+    (*ports, reports), log = free_ports(3), home.path.with_name("terminal.log")
     command = ["ui", "--home", home.path, "--port", ports[0], "--mlflow-port", ports[1], *options]
+    command += ["--reports-port", reports]
     environment = os.environ | {"ROLLRATE_QUIET_SECONDS": "4"}
 
     def printed(text):
