@@ -82,13 +82,11 @@ def product_bases(plan: Plan, product: str, totals: Mapping[str, Any]) -> dict[s
             totals["lump_sum"],
         )
     if unlimited := totals["unlimited"]:
-        note(
-            "warning",
-            f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings. "
-            "In book.toml, map max_balance, or set revolving = false for a product that is lent for a fixed term.",
-            (product,),
-            f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings.",
+        said = (
+            f"{unlimited:,} lines{about} have no limit on the tape, so nothing is reserved for new drawings."
         )
+        advice = "In book.toml, map max_balance, or set revolving = false for a product that is lent for a fixed term."
+        note("warning", f"{said} {advice}", (product,), said)
     return bases | ({"terms": Basis("assumed", "; ".join(terms))} if terms else {})
 
 

@@ -89,11 +89,10 @@ def with_contract(loans: pl.DataFrame, usual: UsualTerms) -> pl.DataFrame:
     # A card's date is only that of its renewal, which may have passed.
     left = pl.when(line).then(pl.min_horizontal(pl.when(left > 0).then(left), run_off)).otherwise(left)
     state = c("state").cast(pl.Enum(LIVE)).to_physical().cast(pl.Int64)
-    loans = loans.with_columns(
+    loans = loans.with_columns(repaid_in=_months_to_repay()).with_columns(
         state_code=state,
-        repaid_in=_months_to_repay(),
         yearly_rate=c("rate").fill_null(usual.rate),
-        left=pl.coalesce(left, _months_to_repay(), usual.months_left)
+        left=pl.coalesce(left, "repaid_in", usual.months_left)
         .clip(upper_bound=_MOST_MONTHS_LEFT)
         .cast(pl.Int64),
         behind=c("months_late").fill_null(state),
